@@ -1,0 +1,1 @@
+"""The distributions that models return and accept."""

@@ -1,0 +1,168 @@
+"""What every law shares: the interface of a frozen scipy.stats distribution."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qlib import validation
+from qlib.frozen import Frozen, brief
+from qlib.validation import Floats, Seed
+
+MAX_MOMENT = 100
+MAX_DRAWS = 100_000_000
+
+
+class Law(Frozen, ABC):
+    """The distribution of a non-negative random quantity X.
+
+    Scalars give scalars, arrays keep their shape, and the edges (negative arguments, inf, nan,
+    levels outside [0, 1]) are answered as scipy answers them.
+
+    A subclass of `ContinuousLaw` or `DiscreteLaw` supplies the underscored methods. They see
+    only non-empty, one-dimensional arrays of finite points inside the support.
+    """
+
+    @abstractmethod
+    def _cdf(self, x: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _sf(self, x: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _moment(self, n: int) -> float: ...
+
+    @abstractmethod
+    def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
+        """The transform at finite, non-zero s with Re s >= 0."""
+
+    @abstractmethod
+    def _quantile(self, below: Floats, above: Floats) -> Floats:
+        """The least x with cdf >= below, or sf <= above; the smaller of the two is exact."""
+
+    def _bottom_quantile(self) -> float:
+        return self.support()[0]
+
+    def _rvs(self, count: int, rng: np.random.Generator) -> NDArray[Any]:
+        levels = np.maximum(rng.random(count), 2.0**-54)
+        return self._quantile(levels, 1 - levels)
+
+    def support(self) -> tuple[float, float]:
+        """Return the least and the greatest possible value."""
+        return 0.0, math.inf
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """Return P(X <= x)."""
+        return self._tail(self._cdf, x, before=0.0, after=1.0)
+
+    def sf(self, x: ArrayLike) -> Any:
+        """Return P(X > x), computed directly so that a far tail keeps its relative accuracy."""
+        return self._tail(self._sf, x, before=1.0, after=0.0)
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """Return the least x whose cdf reaches the level q."""
+        levels = validation.points("q", q)
+        return self._quantiles(levels, 1 - levels)
+
+    def isf(self, q: ArrayLike) -> Any:
+        """Return the least x whose sf has fallen to the level q."""
+        levels = validation.points("q", q)
+        return self._quantiles(1 - levels, levels)
+
+    def moment(self, n: int) -> float:
+        """Return E[X**n], which is inf if it does not exist."""
+        order = validation.integer("n", n, maximum=MAX_MOMENT)
+        return float(self._moment(order)) if order else 1.0
+
+    def mean(self) -> float:
+        """Return E[X]."""
+        return self.moment(1)
+
+    def var(self) -> float:
+        """Return the variance."""
+        second = self.moment(2)
+        return second if second == math.inf else max(second - self.mean() ** 2, 0.0)
+
+    def std(self) -> float:
+        """Return the standard deviation."""
+        return math.sqrt(self.var())
+
+    def median(self) -> float:
+        """Return the quantile of level 1/2."""
+        return float(self.ppf(0.5))
+
+    def lst(self, s: ArrayLike) -> Any:
+        """Return the Laplace-Stieltjes transform E[exp(-sX)], for real or complex s, Re s >= 0."""
+        arguments = validation.points("s", s, allow_complex=True)
+        if (arguments.real < 0).any():
+            validation.refuse("s", s, "have no negative real part")
+        values = np.where(arguments == 0, 1, np.nan).astype(arguments.dtype)
+        if (infinite := arguments == np.inf).any():
+            values[infinite] = self.cdf(0)
+        if (inside := np.isfinite(arguments) & (arguments != 0)).any():
+            transform = self._lst(arguments[inside])
+            values[inside] = transform if np.iscomplexobj(values) else transform.real
+        return values[()]
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> Any:
+        """Draw independent samples: one if `size` is None, otherwise an array of that shape."""
+        lengths = () if size is None else size if isinstance(size, tuple | list) else (size,)
+        shape = tuple(validation.integer("size", length) for length in lengths)
+        if (count := math.prod(shape)) > MAX_DRAWS:
+            validation.refuse("size", size, f"be at most {MAX_DRAWS} in all")
+        rng = validation.random_generator("random_state", random_state)
+        return (self._rvs(count, rng) if count else np.empty(0)).reshape(shape)[()]
+
+    def plot(self, ax: Any = None, *, kind: str | None = None, **style: Any) -> Any:
+        """Draw the law with matplotlib, and return the axes.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+        kind : {"density", "cdf", "sf"}, optional
+            The default is the density or mass function; "sf" uses a logarithmic axis.
+        **style
+            Passed to matplotlib, such as ``label`` or ``color``.
+        """
+        from qlib.presentation.law_plot import plot_law  # matplotlib is optional
+
+        return plot_law(self, ax, kind or "density", **style)
+
+    def summary(self) -> dict[str, object]:
+        """Return the mean, the standard deviation and three percentiles."""
+        median, p90, p99 = self.ppf([0.5, 0.9, 0.99])
+        return {
+            "mean": self.mean(),
+            "standard deviation": self.std(),
+            "median": median,
+            "90th percentile": p90,
+            "99th percentile": p99,
+        }
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: mean {brief(self.mean())}>"
+
+    def _tail(
+        self, function: Callable[[Floats], Floats], x: ArrayLike, before: float, after: float
+    ) -> Any:
+        at = self._snap(validation.points("x", x))
+        low, high = self.support()
+        values = np.where(at < low, before, np.where(at >= high, after, np.nan))
+        if (inside := (at >= low) & (at < high)).any():
+            values[inside] = np.clip(function(at[inside]), 0, 1)
+        return values[()]
+
+    def _snap(self, x: Floats) -> Floats:
+        return x
+
+    def _quantiles(self, below: Floats, above: Floats) -> Any:
+        below, above = np.asarray(below), np.asarray(above)
+        values = np.full(below.shape, np.nan)
+        values[(below == 0) & (above == 1)] = self._bottom_quantile()
+        values[(above == 0) & (below == 1)] = self.support()[1]
+        if (inside := (below > 0) & (above > 0)).any():
+            values[inside] = self._quantile(below[inside], above[inside])
+        return values[()]

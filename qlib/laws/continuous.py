@@ -1,0 +1,103 @@
+"""Laws of a time that has a density, and perhaps some atoms."""
+
+import math
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize.elementwise import find_root
+
+from qlib import validation
+from qlib.errors import AccuracyWarning
+from qlib.laws.base import Law
+from qlib.validation import Floats
+
+_TINY = 5e-324
+_HUGE = 1e308
+
+
+class ContinuousLaw(Law):
+    """A law on the half-line. `pdf` is the density of what its `atoms` leave."""
+
+    @abstractmethod
+    def _pdf(self, x: Floats) -> Floats: ...
+
+    def _scale(self) -> float:
+        """A typical distance from the bottom of the support, where quantile searches start."""
+        distance = self.mean() - self.support()[0]
+        return distance if 0 < distance < math.inf else 1.0
+
+    def atoms(self) -> tuple[Floats, Floats]:
+        """Return the values that have positive probability, in order, and those probabilities."""
+        return np.empty(0), np.empty(0)
+
+    def pdf(self, x: ArrayLike) -> Any:
+        """Return the density at x. Atoms are left out."""
+        at = validation.points("x", x)
+        low, high = self.support()
+        values = np.where(np.isnan(at), np.nan, 0.0)
+        if (inside := (at >= low) & (at <= high) & np.isfinite(at)).any():
+            values[inside] = np.maximum(self._pdf(at[inside]), 0)
+        return values[()]
+
+    def _quantile(self, below: Floats, above: Floats) -> Floats:
+        values = np.full(len(below), np.nan)
+        lower = below <= 0.5
+        places, masses = self.atoms()
+        for place, mass, cdf, sf in zip(
+            places, masses, self.cdf(places), self.sf(places), strict=True
+        ):
+            values[np.isnan(values) & (cdf - mass < below) & (below <= cdf) & lower] = place
+            reached = (sf <= above) | ((below <= cdf) & (above > 1e-9))
+            values[np.isnan(values) & (above < sf + mass) & reached & ~lower] = place
+        # Each level is sought on the logarithm of its nearer tail, which is nearly straight.
+        for side, tail, levels, sign in ((lower, self.cdf, below, 1), (~lower, self.sf, above, -1)):
+            if (chosen := side & np.isnan(values)).any():
+                with warnings.catch_warnings():
+                    # The search strays far out; only the accuracy at its answer matters.
+                    warnings.simplefilter("ignore", AccuracyWarning)
+                    values[chosen] = self._search(tail, levels[chosen], sign)
+                tail(values[chosen])
+        return values
+
+    def _search(self, tail: Callable[[Floats], Floats], levels: Floats, sign: int) -> Floats:
+        low = self.support()[0]
+
+        def height(distance: Floats) -> Floats:
+            return sign * np.log(np.maximum(tail(low + distance), _TINY))
+
+        targets = sign * np.log(levels)
+        grid = _covering_grid(height, self._scale(), targets.min(), targets.max())
+        if len(levels) > 50:  # tight brackets then save more evaluations than they cost
+            grid = np.unique(np.linspace(grid[:-1], grid[1:], 33))
+        heights = np.maximum.accumulate(height(grid))
+        right = np.clip(np.searchsorted(heights, targets), 1, len(grid) - 1)
+        root = find_root(
+            lambda distance, target: height(distance) - target,
+            (grid[right - 1], grid[right]),
+            args=(targets,),
+            tolerances={"xrtol": 1e-14, "xatol": _TINY, "fatol": 0.0},
+        )
+        nearest_end = np.where(heights[right] - targets < targets - heights[right - 1], 0, 1)
+        distances = np.where(np.isnan(root.x), grid[right - nearest_end], root.x)
+        if grid[-1] >= _HUGE:
+            distances[targets > heights[-1]] = np.inf
+        return np.minimum(low + distances, self.support()[1])
+
+
+def _covering_grid(
+    height: Callable[[Floats], Floats], start: float, lowest: float, highest: float
+) -> Floats:
+    """Spread points from `start` until a rising function spans the two heights."""
+    grid = [start]
+    for direction, target, end in ((1, highest, _HUGE), (-1, lowest, _TINY)):
+        point, steps = start, 0
+        while direction * (height(np.array([point]))[0] - target) <= 0 and point != end:
+            # Doubling suits light tails, where going far costs time; heavy ones need strides.
+            steps += 1
+            point = min(max(point * 2.0 ** (direction * max(1, steps - 10)), _TINY), _HUGE)
+            grid.append(point)
+    return np.unique(grid)

@@ -1,0 +1,68 @@
+"""Laws on the whole numbers: counts, and times measured in slots."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qlib import validation
+from qlib.laws.base import Law
+from qlib.validation import Floats
+
+
+class DiscreteLaw(Law):
+    """A law on the whole numbers. The underscored methods see whole numbers, held as floats."""
+
+    @abstractmethod
+    def _pmf(self, k: Floats) -> Floats: ...
+
+    def pmf(self, k: ArrayLike) -> Any:
+        """Return P(X = k)."""
+        at = validation.points("k", k)
+        low, high = self.support()
+        values = np.where(np.isnan(at), np.nan, 0.0)
+        if (inside := (at >= low) & (at <= high) & np.isfinite(at) & (at == np.floor(at))).any():
+            values[inside] = np.clip(self._pmf(at[inside]), 0, 1)
+        return values[()]
+
+    def _snap(self, x: Floats) -> Floats:
+        return np.asarray(np.floor(x))
+
+    def _bottom_quantile(self) -> float:
+        return self.support()[0] - 1
+
+    def _rvs(self, count: int, rng: np.random.Generator) -> NDArray[Any]:
+        values = super()._rvs(count, rng)
+        return values.astype(np.int64) if values.max() < 2.0**63 else values
+
+    def _quantile(self, below: Floats, above: Floats) -> Floats:
+        values = np.empty(len(below))
+        if (lower := below <= 0.5).any():
+            values[lower] = self._first_reaching(self.cdf, below[lower])
+        if (upper := ~lower).any():
+            found = self._first_reaching(lambda k: -self.sf(k), -above[upper])
+            # Rounding in 1 - q must not make ppf(cdf(k)) skip past k.
+            distinct, which = np.unique(found, return_inverse=True)
+            one_back, two_back = self.cdf([distinct - 1, distinct - 2])[:, which]
+            from_ppf = 1 - below[upper] == above[upper]
+            values[upper] = found - (from_ppf & (one_back == below[upper]) & (two_back < one_back))
+        return values
+
+    def _first_reaching(self, rising: Callable[[Floats], Floats], levels: Floats) -> Floats:
+        """Bisect for the least k with rising(k) >= level, evaluating each k once a round."""
+        bottom, span = self.support()[0], 1.0
+        while rising(np.array(bottom + span)) < levels.max():
+            span *= 2
+        low = np.full(len(levels), bottom - 1.0)
+        high = np.full(len(levels), bottom + min(span, 2.0**1023))
+        while True:
+            middle = np.floor(low / 2 + high / 2)
+            todo = np.flatnonzero((low < middle) & (middle < high))
+            if not todo.size:
+                return high if span < np.inf else np.where(high >= 2.0**1023, np.inf, high)
+            distinct, which = np.unique(middle[todo], return_inverse=True)
+            reached = rising(distinct)[which] >= levels[todo]
+            high[todo[reached]] = middle[todo[reached]]
+            low[todo[~reached]] = middle[todo[~reached]]

@@ -1,0 +1,141 @@
+"""The time until a finite Markov chain exits: the matrix-exponential law of this book."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from qlib.laws.continuous import ContinuousLaw
+from qlib.numerics.absorbing import AbsorbingChain
+from qlib.numerics.laplace import invert, warn_if_inaccurate
+from qlib.numerics.markov import off_diagonal, reachable
+from qlib.numerics.uniformization import AbsorptionTime
+from qlib.validation import Floats
+
+_PDF, _SF, _CDF = range(3)
+_DENSE_PHASES = 30
+
+
+class PhaseType(ContinuousLaw):
+    r"""The law with density :math:`\alpha e^{Qt} q`.
+
+    Models build these, and the arguments are not checked. The density and both tails have a
+    relative error near 1e-12. That is assured for a survival function down to 1e-85, and with
+    more than 40 phases for a cdf down to 1e-9.
+
+    Parameters
+    ----------
+    initial : array_like
+        The probabilities :math:`\alpha` of the first phase; they are scaled to sum to 1.
+    rates : array_like or sparse array
+        The rates between phases. The diagonal is ignored, and rebuilt without subtraction.
+    exits : array_like
+        The rates :math:`q` of finishing from each phase.
+
+    Examples
+    --------
+    >>> PhaseType.sum_of_exponentials([2, 2]).mean()
+    1.0
+    """
+
+    def __init__(self, initial: ArrayLike, rates: Any, exits: ArrayLike) -> None:
+        start, between = np.asarray(initial, dtype=float), off_diagonal(rates)
+        used = reachable(between, start > 0)
+        self.initial = start[used] / start.sum()
+        self.rates = between if used.all() else between[used][:, used]
+        self.exits = np.asarray(exits, dtype=float)[used]
+
+    @classmethod
+    def sum_of_exponentials(cls, rates: Sequence[float] | Floats) -> Self:
+        """Return the law of a sum of independent exponential times; rates may be equal."""
+        stages = np.asarray(rates, dtype=float)
+        size = len(stages)
+        steps = sparse.diags_array(stages[:-1], offsets=1, shape=(size, size))
+        return cls(np.arange(size) == 0, steps, stages * (np.arange(size) == size - 1))
+
+    @classmethod
+    def from_weights(cls, initial: Floats, rates: Any, exits: Floats, closing: Floats) -> Self:
+        """Return the law whose density is proportional to ``initial @ expm(Q t) @ exits``.
+
+        Q has the non-negative `rates` off its diagonal, but its rows need not balance, and
+        `closing` solves ``Q @ closing = -exits``. If a chain can also end in failure, `closing`
+        is the chance of success from each phase, and this is the law of the time given success.
+        """
+        useful = closing > 1e-290 * closing.max()
+        weight = closing[useful]
+        between = sparse.csr_array(rates)[useful][:, useful]
+        between = sparse.diags_array(1 / weight) @ between @ sparse.diags_array(weight)
+        return cls(initial[useful] * weight, between, exits[useful] / weight)
+
+    @cached_property
+    def _chain(self) -> AbsorbingChain:
+        return AbsorbingChain(self.rates, self.exits)
+
+    @cached_property
+    def _absorption(self) -> AbsorptionTime:
+        return AbsorptionTime(self.initial, self.rates, self.exits)
+
+    @cached_property
+    def _remaining_time(self) -> Floats:
+        return self._chain.solve(np.ones(len(self.exits)))
+
+    @cached_property
+    def _decay_bound(self) -> float:
+        return self._chain.decay_bound()
+
+    def _pdf(self, x: Floats) -> Floats:
+        return self._evaluate(x, _PDF)
+
+    def _sf(self, x: Floats) -> Floats:
+        return self._evaluate(x, _SF)
+
+    def _cdf(self, x: Floats) -> Floats:
+        return self._evaluate(x, _CDF)
+
+    def _moment(self, n: int) -> float:
+        # Working in units of the mean keeps high moments from overflowing on the way.
+        mean = self.initial @ self._remaining_time
+        vector = self._remaining_time / mean
+        for order in range(2, n + 1):
+            vector = order * self._chain.solve(vector / mean)
+        with np.errstate(over="ignore"):
+            return float(self.initial @ vector * mean**n)
+
+    def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
+        return self._resolvent(s, self.exits)
+
+    def _resolvent(self, s: NDArray[Any], readout: Floats) -> NDArray[Any]:
+        """Return ``initial @ inv(sI - Q) @ readout`` at each s."""
+        if len(readout) <= _DENSE_PHASES and not sparse.tril(self.rates).nnz:
+            # Phases that only lead onward can be solved for every s at once.
+            rates = self.rates.toarray()
+            solution = np.zeros((*s.shape, len(readout)), dtype=s.dtype)
+            for i in reversed(range(len(readout))):
+                outflow = rates[i].sum() + self.exits[i]
+                solution[..., i] = (readout[i] + solution @ rates[i]) / (s + outflow)
+            return solution @ self.initial
+        values = [self.initial @ self._chain.solve(readout, point) for point in s.flat]
+        return np.reshape(values, s.shape)
+
+    def _evaluate(self, x: Floats, column: int) -> Floats:
+        values = self._absorption(x)[:, column]
+        if (beyond := np.isnan(values)).any():
+            values[beyond] = self._by_inversion(x[beyond], column)
+        return values
+
+    def _by_inversion(self, x: Floats, column: int) -> Floats:
+        """Serve a large chain whose rates are too far apart to uniformise."""
+        readout = self.exits if column == _PDF else np.ones(len(self.exits))
+        values, errors, _ = invert(
+            lambda s: self._resolvent(s, readout), x, shift=self._decay_bound
+        )
+        if column == _CDF:
+            values = 1 - values
+            if (small := values < 0.1).any():
+                values[small], errors[small], _ = invert(lambda s: self._lst(s) / s, x[small])
+        advice = "The chain is too large, and its rates too far apart, for uniformisation."
+        warn_if_inaccurate(x, errors, 1e-7 * np.abs(values), advice)
+        return values

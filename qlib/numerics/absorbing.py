@@ -1,0 +1,82 @@
+"""Linear systems of a large absorbing Markov chain, solved one class of states at a time."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from qlib.numerics.markov import off_diagonal
+from qlib.validation import Floats
+
+_BLOCK = 400
+
+
+class AbsorbingChain:
+    """A chain with generator Q: `rates` between its states, and `exits` out of them.
+
+    The diagonal of Q is never given. It is formed by addition, so that a tiny exit rate beside
+    large internal ones is not lost to rounding.
+    """
+
+    def __init__(self, rates: Any, exits: Floats) -> None:
+        self.rates = off_diagonal(rates)
+        self.exits = exits
+        # One LU of the whole matrix would fill in between the classes; small blocks do not.
+        self._blocks = []
+        for states in _blocks_downstream_first(self.rates):
+            rows = self.rates[states]
+            inside = rows[:, states].tocoo()
+            outside = np.ones(len(exits))
+            outside[states] = 0
+            self._blocks.append((states, rows, inside, exits[states] + rows @ outside))
+
+    def solve(self, right: NDArray[Any], s: complex = 0.0, *, left: bool = False) -> NDArray[Any]:
+        """Solve (sI - Q) x = `right`, or x (sI - Q) = `right` if `left`."""
+        solution = np.zeros(len(right), dtype=np.result_type(right, s, float))
+        inflow = right.astype(solution.dtype)
+        for states, rows, inside, leak in self._blocks[:: -1 if left else 1]:
+            diagonal = (s + leak + inside.sum(axis=1)).astype(solution.dtype)
+            factors = splu(
+                sparse.csc_array(sparse.diags_array(diagonal) - inside),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0.0,
+            )
+            if left:
+                solution[states] = factors.solve(inflow[states], trans="T")
+                inflow += solution[states] @ rows
+                continue
+            known = inflow[states] + rows @ solution
+            x = factors.solve(known)
+            # A residual written with differences restores a leak that the diagonal rounded off.
+            for _ in range(2):
+                residual = known - (s + leak) * x
+                np.subtract.at(residual, inside.row, inside.data * (x[inside.row] - x[inside.col]))
+                x = x + factors.solve(residual)
+            solution[states] = x
+        return solution
+
+    def decay_bound(self) -> float:
+        """Return a close lower bound on the rate at which survival decays (Collatz-Wielandt)."""
+        vector = np.ones(len(self.exits))
+        for _ in range(40):
+            previous = np.maximum(vector / vector.max(), 1e-200)
+            vector = self.solve(previous)
+        return float((previous / vector).min())
+
+
+def _blocks_downstream_first(rates: sparse.csr_array) -> list[NDArray[np.intp]]:
+    """Group the communicating classes so that each block leads only to earlier blocks."""
+    _, labels = connected_components(rates, connection="strong")
+    sources, targets = rates.nonzero()
+    if (labels[targets] > labels[sources]).any():  # scipy labels in this order, but does not say so
+        return [np.arange(len(labels))]
+    order = np.argsort(labels, kind="stable")
+    cuts = [0]
+    for end in np.cumsum(np.bincount(labels)):
+        if end - cuts[-1] >= _BLOCK or end == len(order):
+            cuts.append(end)
+    return [order[start:stop] for start, stop in pairwise(cuts)]
