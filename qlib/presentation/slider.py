@@ -1,0 +1,111 @@
+"""A figure with a slider that needs no kernel: every position is computed beforehand."""
+
+import json
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from IPython.display import display
+from numpy.typing import ArrayLike
+
+from qlib.frozen import brief
+from qlib.presentation.style import COLOURS
+
+Curves = Mapping[str, tuple[ArrayLike, ArrayLike]]
+_DASHES = ("solid", "dash", "dot", "dashdot")
+
+
+def slider(
+    curves: Callable[[Any], Curves],
+    values: Iterable[Any],
+    *,
+    label: str,
+    xlabel: str,
+    ylabel: str,
+    alt: str,
+    start: int = 0,
+    log_y: bool = False,
+    y_range: tuple[float, float] | None = None,
+) -> None:
+    """Show curves that change with one parameter.
+
+    Parameters
+    ----------
+    curves : callable
+        ``curves(value)`` returns ``{legend label: (x, y)}``, with the same labels every time.
+    values : iterable
+        The slider's positions; `start` is the index of the one shown first.
+    label, xlabel, ylabel : str
+        Plain text for the slider and the axes.
+    alt : str
+        A description for screen readers.
+    log_y : bool
+    y_range : pair of float, optional
+        The axes hold still as the slider moves. By default they cover every curve.
+    """
+    import plotly.graph_objects as go
+
+    positions = list(values)
+    frames = [curves(value) for value in positions]
+    xs, ys = (
+        [[_rounded(curve[axis]) for curve in frame.values()] for frame in frames] for axis in (0, 1)
+    )
+    all_x, all_y = (np.concatenate([line for frame in data for line in frame]) for data in (xs, ys))
+    all_y = all_y[np.isfinite(all_y) & ((all_y > 0) | (not log_y))]
+    y_range = y_range or (all_y.min() if log_y else min(0, all_y.min()), 1.05 * all_y.max())
+    lines = [
+        go.Scatter(
+            x=xs[start][i],
+            y=ys[start][i],
+            name=name,
+            mode="lines",
+            line={"color": COLOURS[i % len(COLOURS)], "dash": _DASHES[i % len(_DASHES)]},
+        )
+        for i, name in enumerate(frames[start])
+    ]
+    steps = [
+        {"method": "restyle", "label": brief(value, 4).strip("'"), "args": [{"x": x, "y": y}]}
+        for value, x, y in zip(positions, xs, ys, strict=True)
+    ]
+    axis = {"fixedrange": True, "gridcolor": "#e8e8e8", "exponentformat": "power"}
+    figure = go.Figure(lines).update_layout(
+        template="none",
+        height=430,
+        margin={"l": 65, "r": 15, "t": 30, "b": 20},
+        paper_bgcolor="white",
+        plot_bgcolor="white",
+        legend={"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
+        xaxis={"title": xlabel, "range": [all_x.min(), all_x.max()], **axis},
+        yaxis={
+            "title": ylabel,
+            "type": "log" if log_y else "linear",
+            "range": np.log10(y_range).tolist() if log_y else y_range,
+            **axis,
+        },
+        sliders=[
+            {
+                "active": start,
+                "steps": steps,
+                "currentvalue": {"prefix": f"{label}: "},
+                "pad": {"t": 50},
+            }
+        ],
+    )
+    markup = figure.to_html(
+        full_html=False,
+        include_plotlyjs=False,
+        include_mathjax=False,
+        config={"displayModeBar": False, "responsive": True},
+    )
+    description = alt.replace('"', "&quot;")
+    # `figure.show()` leaves nothing in the built book; JupyterLab needs the JSON.
+    bundle = {
+        "text/html": f'<div role="figure" aria-label="{description}">{markup}</div>',
+        "application/vnd.plotly.v1+json": json.loads(figure.to_json()),
+        "text/plain": alt,
+    }
+    display(bundle, raw=True)
+
+
+def _rounded(values: ArrayLike) -> list[float]:
+    return [float(f"{value:.5g}") for value in np.ravel(values)]
