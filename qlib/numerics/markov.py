@@ -95,26 +95,46 @@ def stationary(matrix: Any) -> Floats:
     >>> stationary([[-1, 1], [3, -3]])
     array([0.75, 0.25])
     """
-    classes = closed_classes(matrix)
-    if len(classes) != 1:
-        raise ModelError(f"matrix must have one closed class of states; it has {len(classes)}")
-    rates = off_diagonal(matrix)
-    law = np.zeros(rates.shape[0])
-    law[classes[0]] = _eliminate(rates[classes[0]][:, classes[0]].toarray())
+    size, recurrent, rates = _eliminate(matrix)
+    weights = np.ones(len(rates))
+    for state in range(1, len(rates)):
+        weights[state] = weights[:state] @ rates[:state, state]
+        if weights[state] > 1e100:  # a chain that drifts upward would overflow
+            weights[: state + 1] /= weights[state]
+    law = np.zeros(size)
+    law[recurrent] = weights / weights.sum()
     return law
 
 
-def _eliminate(rates: Floats) -> Floats:
-    size = len(rates)
-    for stop in range(size, 1, -_PANEL):
-        start = max(stop - _PANEL, 1)
-        _eliminate_panel(rates, start, stop)
-    law = np.ones(size)
-    for state in range(1, size):
-        law[state] = law[:state] @ rates[:state, state]
-        if law[state] > 1e100:  # a chain that drifts upward would overflow
-            law[: state + 1] /= law[state]
-    return law / law.sum()
+def log_stationary(matrix: Any) -> Floats:
+    """Return the logarithm of `stationary`, up to a constant, even where that law underflows.
+
+    Examples
+    --------
+    >>> logs = log_stationary([[0, 1e-200, 0], [1, 0, 1e-200], [0, 1, 0]])
+    >>> ((logs - logs[0]) / np.log(10)).round(9)
+    array([   0., -200., -400.])
+    """
+    size, recurrent, rates = _eliminate(matrix)
+    weights = np.zeros(len(rates))
+    for state in range(1, len(rates)):
+        sources = np.flatnonzero(rates[:state, state])
+        weights[state] = np.logaddexp.reduce(weights[sources] + np.log(rates[sources, state]))
+    logs = np.full(size, -np.inf)
+    logs[recurrent] = weights
+    return logs
+
+
+def _eliminate(matrix: Any) -> tuple[int, np.ndarray, Floats]:
+    """Return the number of states, the recurrent ones, and their rates after elimination."""
+    classes = closed_classes(matrix)
+    if len(classes) != 1:
+        raise ModelError(f"matrix must have one closed class of states; it has {len(classes)}")
+    whole = off_diagonal(matrix)
+    rates = whole[classes[0]][:, classes[0]].toarray()
+    for stop in range(len(rates), 1, -_PANEL):
+        _eliminate_panel(rates, max(stop - _PANEL, 1), stop)
+    return whole.shape[0], classes[0], rates
 
 
 def _eliminate_panel(rates: Floats, start: int, stop: int) -> None:
