@@ -145,6 +145,18 @@ def points(name: str, value: object, *, allow_complex: bool = False) -> NDArray[
     return array.astype(complex if array.dtype.kind == "c" else float)
 
 
+def transform_arguments(**arguments: object) -> list[NDArray[Any]]:
+    """Return the named arguments of a joint transform, with one shape and one type."""
+    arrays = [points(name, value, allow_complex=True) for name, value in arguments.items()]
+    for name, array in zip(arguments, arrays, strict=True):
+        if (array.real < 0).any():
+            refuse(name, array, "have no negative real part")
+    try:
+        return [array.astype(np.result_type(*arrays)) for array in np.broadcast_arrays(*arrays)]
+    except ValueError:
+        refuse(" and ".join(arguments), [array.shape for array in arrays], "have matching shapes")
+
+
 def random_generator(name: str, seed: object) -> np.random.Generator:
     """Return a generator from None, a whole number, a Generator or a RandomState."""
     if isinstance(seed, np.random.RandomState):

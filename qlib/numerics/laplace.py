@@ -75,7 +75,11 @@ METHODS = tuple(_RULE_PAIRS)
 
 
 def invert(
-    transform: ArrayFunction, t: Floats, method: str = "euler", shift: ArrayLike = 0.0
+    transform: ArrayFunction,
+    t: Floats,
+    method: str = "euler",
+    shift: ArrayLike = 0.0,
+    log_factor: float = 0.0,
 ) -> tuple[Floats, Floats, Floats]:
     """Invert at positive times, adding terms where they are needed. It never warns.
 
@@ -89,7 +93,8 @@ def invert(
     Notes
     -----
     With `shift` near the decay rate of f, the rule sees the flat function exp(shift t) f(t),
-    and its absolute error becomes a relative one.
+    and its absolute error becomes a relative one. A transform that would overflow there can be
+    given divided by exp(`log_factor`).
     """
     shifts = np.broadcast_to(np.asarray(shift, dtype=float), t.shape)
     values, errors = np.zeros(len(t)), np.full(len(t), np.inf)
@@ -111,7 +116,7 @@ def invert(
         todo = todo[errors[todo] > sizes / 10]
         if not todo.size:
             break
-    decay = np.exp(-shifts * t)
+    decay = np.exp(log_factor - shifts * t)
     errors[np.isfinite(errors)] *= decay[np.isfinite(errors)]
     return values * decay, errors, np.maximum(averages, np.abs(values)) * decay
 
