@@ -1,0 +1,131 @@
+"""From the end of a busy period to the laws of ages, response times and queue lengths."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from qlib.blocking.arrivals import ArrivalFactors
+from qlib.blocking.doubling import busy_period, next_events, sum_over_quiet_slots
+from qlib.blocking.servers import Servers, kron
+from qlib.errors import ModelError, warn_accuracy
+from qlib.laws.matrix_geometric import MatrixGeometric
+from qlib.numerics.markov import off_diagonal, stationary
+from qlib.numerics.visits import expected_visits
+from qlib.validation import Floats
+
+STATED_ACCURACY = 1e-7
+
+
+class Equilibrium:
+    """A stable tandem's stationary behaviour, with weights counted per customer.
+
+    With H0 = V ⊗ L, the customer in server 1 has age i with the weight u R**(i - 1), where
+    R = (K0 ⊗ I) inv(I - Ψ H0) and u is the flow into busy periods.
+    """
+
+    def __init__(self, servers: Servers, arrivals: ArrivalFactors) -> None:
+        self.servers, self.arrivals = servers, arrivals
+        D0, L, M = arrivals
+        self.kinds = len(M)
+        self.psi = busy_period(next_events(servers, arrivals))
+        H0 = kron(servers.V, L)
+        # The state in mid-slot, watched only while the first queue is empty.
+        empty = stationary(H0 @ self.psi + kron(servers.W, D0))
+        no_arrival = np.tile(D0.sum(axis=1), servers.W.shape[0])
+
+        stay = kron(servers.K0, np.eye(self.kinds))
+        same_age = self.psi @ H0
+        successors = stay @ (expected_visits(same_age, self.psi @ no_arrival) @ same_age)
+        departing = np.repeat(servers.U.sum(axis=1), self.kinds)
+        # One minus the diagonal of R, in a form that keeps its digits when services are long.
+        leaving = departing + off_diagonal(stay).sum(axis=1) - successors.diagonal()
+        self._closing, moves = _as_chain(successors + stay, leaving, departing)
+
+        flow = empty @ H0 @ self._closing
+        self._starts = empty @ H0 / flow
+        self._idle = (empty * no_arrival).reshape(-1, len(D0)).sum(axis=1) / flow
+        self.first_response_time = MatrixGeometric(
+            self._starts * self._closing, moves, departing / self._closing
+        )
+
+    @cached_property
+    def response_time(self) -> MatrixGeometric:
+        """The age chain, followed by server 2 working off what the customer found there."""
+        first, U, W = self.first_response_time, self.servers.U, self.servers.W
+        handover = np.repeat(U[:, 1:].toarray(), self.kinds, axis=0) / self._closing[:, None]
+        moves = linalg.block_diag(first.moves, W[1:, 1:].toarray())
+        moves[: len(handover), len(handover) :] = handover
+        exits = np.pad(W[1:, :1].toarray().ravel(), (len(handover), 0))
+        return MatrixGeometric(np.pad(first.initial, (0, handover.shape[1])), moves, exits)
+
+    @cached_property
+    def busy(self) -> Floats:
+        """The mean number of slots for which a customer holds server 1 in each busy state."""
+        slots = self.first_response_time.time_in_phases() / self._closing
+        return slots.reshape(-1, self.kinds).sum(axis=1)
+
+    @cached_property
+    def blocking_time(self) -> MatrixGeometric:
+        """What remains of the service at server 2, Eq. (5.19)."""
+        K0, BL = self.servers.K0, self.servers.BL
+        serving, departing = slice(BL.start), self.servers.U.sum(axis=1)
+        return MatrixGeometric(
+            self.busy[serving] @ K0[serving, BL],
+            K0[BL, BL].toarray(),
+            departing[BL],
+            atom=self.busy[serving] @ departing[serving],
+        )
+
+    @cached_property
+    def idle_lengths(self) -> Floats:
+        """P(N1 = 0, N2 = n) for each n."""
+        return np.bincount(self.servers.free_length, self._idle) / self._gap
+
+    @cached_property
+    def second_lengths(self) -> Floats:
+        """P(N2 = n) for each n."""
+        return self.idle_lengths + np.bincount(self.servers.busy_length, self.busy) / self._gap
+
+    @cached_property
+    def first_length(self) -> tuple[MatrixGeometric, Floats]:
+        """The law of N1, and its exit probabilities split into a column for each value of N2."""
+        servers, (D0, _, M) = self.servers, self.arrivals
+        E, _, H, F = next_events(servers, self.arrivals)
+        R = E @ expected_visits(self.psi @ H, self.psi @ F.sum(axis=1))
+        lengths = np.repeat(servers.busy_length, len(D0))[:, None] == np.arange(servers.buffer + 2)
+        slots = sum_over_quiet_slots(servers, self.arrivals, lengths.astype(float))
+        # A length is reached by an arrival from below, or by a departure from above.
+        slots_at_length = kron(sparse.eye_array(servers.K0.shape[0]), M) @ slots
+        slots_at_length += R @ (self.psi @ (kron(servers.V, D0) @ slots))
+        closing, moves = _as_chain(R, 1 - R.diagonal(), slots_at_length.sum(axis=1))
+        exits = slots_at_length / closing[:, None]
+        law = MatrixGeometric(self._starts * closing, moves, exits.sum(axis=1), self._idle.sum())
+        return law, exits
+
+    @property
+    def _gap(self) -> float:
+        return self._idle.sum() + self.busy.sum()
+
+
+def _as_chain(R: Floats, leaving: Floats, readout: Floats) -> tuple[Floats, Floats]:
+    """Return c = inv(I - R) @ readout, and R rescaled by c into the moves of a Markov chain.
+
+    R is non-negative but its rows may sum to more than 1, so this one solve must subtract.
+    `leaving` is one minus its diagonal. The error grows like the number of the chain's jumps.
+    """
+    if leaving.min() > 0:
+        matrix = -R / leaving[:, None]
+        np.fill_diagonal(matrix, 1)
+        factors = linalg.lu_factor(matrix)
+        closing = linalg.lu_solve(factors, readout / leaving)
+        closing += linalg.lu_solve(factors, readout / leaving - matrix @ closing)
+    if not (leaving.min() > 0 and closing.min() > 0):
+        raise ModelError("arrivals must keep the tandem far enough from saturation to be solved")
+    error = 2 * np.finfo(float).eps * (linalg.lu_solve(factors, closing) / closing).max()
+    if not 0 < error <= STATED_ACCURACY:
+        warn_accuracy(
+            f"the first queue empties so rarely that results may have a relative error of "
+            f"{abs(error):.0e}: the load is very near its limit, or bursts are very long"
+        )
+    return closing, R * closing / closing[:, None]
