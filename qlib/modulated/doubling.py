@@ -1,0 +1,203 @@
+"""The equilibrium of a modulated queue, by repeated doubling of blocks of levels."""
+
+import heapq
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qlib.errors import ModelError
+from qlib.modulated.blocks import Block, Joined, Level, fold, join, join_all, occupation, stochastic
+from qlib.modulated.description import Flow
+from qlib.numerics.markov import stationary
+from qlib.validation import Floats
+
+_CHUNK_ENTRIES = 500_000
+_MAX_LEVELS = 2**62
+
+
+@dataclass(frozen=True)
+class Rules:
+    """A queue in floating point: the rates between phases, and the flows between levels."""
+
+    switching: Floats
+    upward: list[Flow]
+    downward: list[Flow]
+    servers: tuple[int, ...]
+    capacity: int | None
+
+    @cached_property
+    def phase_law(self) -> Floats:
+        return stationary(self.switching)
+
+    @cached_property
+    def offered(self) -> float:
+        """Customers who arrive in a unit of time."""
+        return float(sum(self.phase_law[f.phase] * f.rate / (1 - f.batch) for f in self.upward))
+
+    @cached_property
+    def load(self) -> float:
+        return self.offered / self.drained(max(self.servers) + 2)
+
+    def drained(self, level: int) -> float:
+        """Customers who leave a level in a unit of time, counting in full any batch with room."""
+        return float(
+            sum(
+                self.phase_law[f.phase]
+                * f.downward_rate(level)
+                / (1 - f.batch if level > f.floor + 1 else 1)
+                for f in self.downward
+            )
+        )
+
+
+class Reading(NamedTuple):
+    """What is known of some levels, with a row for each."""
+
+    phases: Floats  # the probability of the level, by phase
+    rising: Floats  # the rate at which each upward flow enters it
+    below: Floats  # the probability of all lower levels
+    above: Floats  # and of all higher ones
+
+
+class Solution:
+    """The levels as two blocks that meet at a cut, and the equilibrium flow into each.
+
+    The cut is where the mean drift changes sign. The queue soon comes back to it from either
+    side, so no time spent in a block can overflow.
+
+    Attributes
+    ----------
+    sides : list of (Block, ndarray)
+        The block below the cut and the one above, each with the rates of the flows into it.
+    reaches_top : bool
+        False if the capacity is infinite, or so far off that its probability underflows.
+    """
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules = rules
+        capacity, servers = rules.capacity or math.inf, max(rules.servers)
+        blocks: list[Block] = [self._level(j) for j in range(int(min(servers + 1, capacity)))]
+        cut = 1 + sum(rules.offered > rules.drained(j) for j in range(1, len(blocks)))
+        self.reaches_top = True
+        if capacity > servers + 1:
+            blocks += self._repeat(self._level(servers + 1), capacity - servers - 1)
+        if self.reaches_top:
+            blocks.append(self._level(int(capacity)))
+        if rules.load > 1:
+            cut = len(blocks) - 1
+        lower, upper = join_all(blocks[:cut]), join_all(blocks[cut:])
+        ups = lower.ups
+        rising = stationary(upper.exits[:ups, ups:] @ lower.exits[ups:, :ups])
+        falling = rising @ upper.exits[:ups, ups:]
+        cycle = rising @ upper.time[:ups] + falling @ lower.time[ups:]
+        self.sides = [
+            (lower, np.append(0 * rising, falling) / cycle),
+            (upper, np.append(rising, 0 * falling) / cycle),
+        ]
+
+    def _level(self, number: int) -> Level:
+        rules = self.rules
+        room = number != rules.capacity
+        flows = rules.upward + rules.downward
+        rates = [f.rate * room for f in rules.upward]
+        rates += [f.downward_rate(number) for f in rules.downward]
+        passing = [f.batch * room for f in rules.upward]
+        passing += [f.batch * (number > f.floor) for f in rules.downward]
+        phases = np.array([f.phase for f in flows])
+        waits = occupation(rules.switching, np.bincount(phases, rates, len(rules.switching)))
+        phase_time = (1 - np.array(passing))[:, None] * waits[phases]
+        exits = stochastic(np.diag(passing) + phase_time[:, phases] * rates)
+        return Level(1, len(rules.upward), exits, phase_time.sum(axis=1), number, phase_time)
+
+    def _repeat(self, level: Level, count: float) -> list[Block]:
+        """Cover `count` equal levels with blocks of 1, 2, 4, ..., or stop where none is reached."""
+        powers: list[Block] = [level]
+        while 2 * powers[-1].size <= count:
+            if self.rules.load < 1 and not powers[-1].exits[: level.ups, : level.ups].any():
+                self.reaches_top = False
+                self.repeating = level, powers[-1]
+                return powers[-1:]
+            if powers[-1].size >= _MAX_LEVELS:
+                raise ModelError(f"capacity must be given, as the queue passes {_MAX_LEVELS:.0e}")
+            powers.append(join(powers[-1], powers[-1]))
+        return [block for block in powers if int(count) & block.size]
+
+    def rise_matrix(self) -> Floats:
+        """Return R, which takes the rising flows from one repeating level to the next.
+
+        It exists only if the top is never reached.
+        """
+        level, rest = self.repeating
+        return join(level, rest).crossings[: level.ups, : level.ups]
+
+    def read(self, levels: NDArray[Any]) -> Reading:
+        """Describe the given levels, a one-dimensional array of whole numbers from 0 up."""
+        width = len(self.sides[0][1])
+        chunks = np.array_split(levels, 1 + len(levels) * width // _CHUNK_ENTRIES)
+        return Reading(*map(np.concatenate, zip(*map(self._descend, chunks), strict=True)))
+
+    def _descend(self, levels: NDArray[Any]) -> Reading:
+        """Follow each level down the tree of blocks, adding up the blocks passed on each side."""
+        (lower, into_lower), (upper, into_upper) = self.sides
+        count, end = len(levels), lower.size + upper.size
+        found = Reading(
+            np.zeros((count, len(self.rules.switching))),
+            np.zeros((count, lower.ups)),
+            np.where(levels >= end, 1.0, 0.0),
+            np.zeros(count),
+        )
+        offsets = np.minimum(levels, 2.0**62).astype(np.int64)
+        inflow = np.zeros((count, len(into_lower)))
+        waiting: dict[Block, list[NDArray[np.intp]]] = {}
+        largest_first: list[tuple[int, int, Block]] = []
+        order = itertools.count()
+
+        def branch(rows: NDArray[np.intp], parts: tuple[Block, Block], *flows: Floats) -> None:
+            high = offsets[rows] >= parts[0].size
+            found.below[rows] += np.where(high, flows[0] @ parts[0].time, 0)
+            found.above[rows] += np.where(high, 0, flows[1] @ parts[1].time)
+            inflow[rows] = np.where(high[:, None], flows[1], flows[0])
+            offsets[rows] -= high * parts[0].size
+            for part, chosen in zip(parts, (rows[~high], rows[high]), strict=True):
+                if chosen.size:
+                    if part not in waiting:
+                        heapq.heappush(largest_first, (-part.size, next(order), part))
+                    waiting.setdefault(part, []).append(chosen)
+
+        branch(np.flatnonzero(levels < end), (lower, upper), into_lower, into_upper)
+        # Largest first, so that a block which recurs takes all its rows in one product.
+        while largest_first:
+            block = heapq.heappop(largest_first)[2]
+            rows = np.concatenate(waiting.pop(block))
+            if isinstance(block, Joined):
+                branch(rows, (block.lower, block.upper), *block.split(inflow[rows]))
+            elif isinstance(block, Level):
+                found.phases[rows] = inflow[rows] @ block.phase_time
+                found.rising[rows] = inflow[rows, : block.ups]
+        return found
+
+    @cached_property
+    def loss_probability(self) -> float:
+        """The rest of each batch that fills the queue, and the whole of each that finds it full."""
+        if not self.reaches_top:
+            return 0.0
+        top = self.read(np.array([self.rules.capacity]))
+        lost = sum(
+            (rising * f.batch + top.phases[0, f.phase] * f.rate) / (1 - f.batch)
+            for f, rising in zip(self.rules.upward, top.rising[0], strict=True)
+        )
+        return min(float(lost / self.rules.offered), 1.0)
+
+    @cached_property
+    def throughput(self) -> float:
+        """Customers accepted in a unit of time. Each makes one rise, so nothing is subtracted."""
+
+        def rises(level: Level) -> Floats:
+            return (np.arange(len(level.time))[:, None] < level.ups).astype(float)
+
+        return sum((flow @ fold(block, rises, Joined.gather)).item() for block, flow in self.sides)

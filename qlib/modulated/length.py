@@ -1,0 +1,89 @@
+"""The law of the number of customers in a modulated queue."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import toeplitz
+
+from qlib.laws.discrete import DiscreteLaw
+from qlib.modulated.blocks import Block, Joined, fold
+from qlib.modulated.doubling import Solution
+from qlib.validation import Floats
+
+Shift = Callable[[NDArray[Any], int], NDArray[Any]]
+
+
+class QueueLength(DiscreteLaw):
+    """The number present at a random instant. No method lists the levels, however many they are."""
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution = solution
+
+    def support(self) -> tuple[float, float]:
+        return 0.0, float(self._solution.rules.capacity or math.inf)
+
+    def var(self) -> float:
+        """Return the variance."""
+        # Distances from the cut are small even where the queue is long, so little cancels.
+        (lower, falling), (upper, rising) = self._solution.sides
+        start, shift = _powers(2, 1.0)
+        below = falling @ shift(_total(lower, start, shift, from_top=True), 1)
+        above = rising @ _total(upper, start, shift)
+        return max(float(2 * (below[2] + above[2]) - (above[1] - below[1]) ** 2), 0.0)
+
+    def _pmf(self, k: Floats) -> Floats:
+        return self._solution.read(k).phases.sum(axis=1)
+
+    def _cdf(self, x: Floats) -> Floats:
+        reading = self._solution.read(x)
+        return reading.below + reading.phases.sum(axis=1)
+
+    def _sf(self, x: Floats) -> Floats:
+        return self._solution.read(x).above
+
+    @cached_property
+    def _mean(self) -> float:
+        return float(self._expect(*_powers(1, 1.0))[1])
+
+    def _moment(self, n: int) -> float:
+        if n == 1:
+            return self._mean
+        unit = np.float64(1 + self._mean)
+        with np.errstate(over="ignore", invalid="ignore"):
+            moment = self._expect(*_powers(n, unit))[n] * float(math.factorial(n)) * unit**n
+        return math.inf if np.isnan(moment) else float(moment)
+
+    def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
+        return self._expect(np.ones_like(s), lambda values, levels: values * np.exp(-s * levels))
+
+    def _expect(self, start: NDArray[Any], shift: Shift) -> NDArray[Any]:
+        """Average functions of the level, given their values at 0 and how they shift."""
+        (lower, falling), (upper, rising) = self._solution.sides
+        above = shift(rising @ _total(upper, start, shift), lower.size)
+        return falling @ _total(lower, start, shift) + above
+
+
+def _total(block: Block, start: NDArray[Any], shift: Shift, from_top: bool = False) -> NDArray[Any]:
+    """Integrate functions of the distance from one end of a block, over a stay in it."""
+
+    def merge(part: Joined, lower: NDArray[Any], upper: NDArray[Any]) -> NDArray[Any]:
+        if from_top:
+            return part.gather(shift(lower, part.upper.size), upper)
+        return part.gather(lower, shift(upper, part.lower.size))
+
+    return fold(block, lambda level: np.outer(level.time, start), merge)
+
+
+def _powers(order: int, unit: float) -> tuple[Floats, Shift]:
+    """Return the functions (j / unit)**k / k! for k up to `order`, as `_expect` takes them."""
+    start = np.eye(order + 1)[0]
+
+    def shift(values: NDArray[Any], levels: int) -> NDArray[Any]:
+        series = np.cumprod(np.append(1, levels / unit / np.arange(1, order + 1)))
+        return values @ toeplitz(start, series)
+
+    return start, shift

@@ -1,0 +1,186 @@
+"""The Markov chain that follows one customer through a modulated queue.
+
+Its state is (place, behind, phase). Place 1 is the front, and the first c_m places are in
+service. Those behind matter only as a shield against killing from the tail, and are counted up
+to a cap.
+
+If the capacity is infinite, the distance from a new customer's place down to place c has a
+discrete phase-type law. One state of that law then stands for the place: this countdown is exact,
+and has only as many states as there are upward flows.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from qlib.errors import ModelError
+from qlib.laws.phase_type import PhaseType
+from qlib.modulated.blocks import occupation
+from qlib.modulated.description import Flow
+from qlib.modulated.doubling import Solution
+from qlib.validation import Floats
+
+MAX_TRANSITIONS = 12_000_000
+MAX_LINKED_STATES = 10_000  # states that all lead to each other are factorised together
+
+Indices = NDArray[np.intp]
+
+
+class TooLarge(ModelError):
+    """The chain would pass a size limit."""
+
+
+def tagged_chain(solution: Solution, cap: int) -> PhaseType:
+    """Return the time in the queue of an accepted customer, counting at most `cap` behind."""
+    return _Builder(solution, cap).law()
+
+
+class _Builder:
+    """Collects the transitions. A cell is a pair (place, behind); cells are numbered by place."""
+
+    def __init__(self, solution: Solution, cap: int) -> None:
+        self.rules = rules = solution.rules
+        self.phases = len(rules.switching)
+        bounded = solution.reaches_top and rules.capacity
+        self.last = bounded or max(rules.servers)  # the last place that is held as a number
+        countdown = 0 if bounded else len(rules.upward)
+        _limit("linked states", self.phases * max(countdown, 1) * (cap + 1), MAX_LINKED_STATES)
+        self.transitions = 0
+        links = self.phases + int(np.count_nonzero(rules.switching))
+        self._reserve((self.last + countdown) * (cap + 2) // 2 * links)
+        places = np.arange(1, self.last + countdown + 1)
+        self.room = np.minimum(cap, self.last - places) if bounded else np.full(len(places), cap)
+        self.first = np.append([0, 0], np.cumsum(self.room + 1))  # indexed by place
+        self.place = np.repeat(places, self.room + 1)
+        self.cells = np.arange(len(self.place))
+        self.behind = self.cells - self.first[self.place]
+        self.exits = np.zeros((len(self.cells), self.phases))
+        self.moves: list[tuple[NDArray[Any], NDArray[Any], Floats]] = []
+        self.entering = solution.read(np.arange(1, self.last + 1 + bool(countdown))).rising
+        if countdown:
+            self._count_down(solution.rise_matrix())
+
+    def _count_down(self, rise: Floats) -> None:
+        """Reverse the matrix-geometric flows x R**k into a chain that counts k down to zero."""
+        first = np.maximum(self.entering[-1], 1e-290)
+        total = np.maximum(np.linalg.solve(np.eye(len(rise)) - rise.T, first), first)
+        self.steps, self.ends = rise.T * total / total[:, None], first / total
+        self.entering = np.vstack([self.entering[:-1], np.diag(total)])
+
+    def law(self) -> PhaseType:
+        for flow in self.rules.upward:
+            room = self.room[self.place - 1] - self.behind
+            cells = self.cells[room > 0]
+            self._batch(flow, cells, cells + 1, flow.rate, room[cells] - 1, direction=1)
+        for flow in self.rules.downward:
+            if flow.head:
+                self._serve_while_in_service(flow)
+                self._serve_while_waiting(flow)
+            else:
+                self._kill_from_tail(flow)
+        sources, targets, rates = map(np.concatenate, zip(*self.moves, strict=True))
+        self.moves.clear()
+        between = sparse.csr_array((rates, (sources, targets)), shape=(self.exits.size,) * 2)
+        between += sparse.kron(sparse.eye_array(len(self.cells)), self.rules.switching, "csr")
+        return PhaseType(self._initial().ravel(), between, self.exits.ravel())
+
+    def _initial(self) -> Floats:
+        """A customer joins with a rising batch, and the rest of that batch lines up behind."""
+        initial = np.zeros_like(self.exits)
+        more_fit = self.behind < self.room[self.place - 1]
+        for flow, rising in zip(self.rules.upward, self.entering.T, strict=True):
+            rest = flow.batch**self.behind * (1 - flow.batch * more_fit)
+            initial[:, flow.phase] += rising[self.place - 1] * rest
+        return initial
+
+    def _kill_from_tail(self, flow: Flow) -> None:
+        exposed = self.place > flow.floor
+        self.exits[exposed, flow.phase] += flow.rate * flow.batch ** self.behind[exposed]
+        victims = self.behind - np.maximum(flow.floor - self.place, 0)
+        cells = self.cells[victims > 0]
+        self._batch(flow, cells, cells - 1, flow.rate, victims[cells] - 1, overrun=exposed[cells])
+
+    def _serve_while_in_service(self, flow: Flow) -> None:
+        """Any other server's batch takes its extra customers from behind the tagged one."""
+        servers = flow.floor + 1
+        cells = self.cells[self.place <= min(servers, self.last)]
+        place, behind = self.place[cells], self.behind[cells]
+        waiting = np.maximum(place + behind - servers, 0)
+        self.exits[cells, flow.phase] += flow.rate
+        for others, targets in (
+            (place - 1, self.first[place - 1] + behind),
+            (behind - waiting, cells - 1),
+        ):
+            some = others > 0
+            self._batch(flow, cells[some], targets[some], flow.rate * others[some], waiting[some])
+
+    def _serve_while_waiting(self, flow: Flow) -> None:
+        """A batch moves the tagged customer forward, and takes it too if it is long enough."""
+        servers, b = flow.floor + 1, flow.batch
+        cells = self.cells[self.place > servers]
+        reached = np.minimum(self.place[cells] - 1, self.last)
+        rates = np.full(len(cells), servers * flow.rate)
+        counting = self.place[cells] > self.last
+        if counting.any():
+            visits = self.steps @ occupation(b * self.steps, 1 - b + b * self.ends)
+            self._reserve(len(visits) * counting.sum())
+            sources = cells[counting, None]
+            stage = self.place[sources[:, 0]] - self.last - 1
+            targets = self.first[self.last + 1 : -1] + self.behind[sources]
+            self._add(flow, sources, targets, servers * flow.rate * (1 - b) * visits[stage])
+            rates[counting] *= (self.ends + b * visits @ self.ends)[stage]
+        self.exits[cells, flow.phase] += rates * b ** (reached - servers + 1)
+        which, extra, chances = self._extras(b, reached - servers, overrun=True)
+        targets = self.first[reached[which] - extra] + self.behind[cells[which]]
+        self._add(flow, cells[which], targets, rates[which] * chances)
+
+    def _batch(
+        self,
+        flow: Flow,
+        cells: Indices,
+        targets: Indices,
+        rates: Any,
+        most: Indices,
+        direction: int = -1,
+        overrun: Any = False,
+    ) -> None:
+        """Move to `targets`, and then change the number behind by up to `most` more."""
+        which, extra, chances = self._extras(flow.batch, most, overrun)
+        rates = np.broadcast_to(rates, cells.shape)[which] * chances
+        self._add(flow, cells[which], targets[which] + direction * extra, rates)
+
+    def _extras(self, b: float, most: Indices, overrun: Any) -> tuple[Indices, Indices, Floats]:
+        """List the numbers of extra customers in a batch, from 0 to `most`, with their chances.
+
+        A longer batch is cut to `most`, or with `overrun` is left for the caller to count.
+        """
+        horizon = math.ceil(math.log(1e-18) / math.log(b)) if b else 0
+        counts = np.minimum(most, horizon) + 1
+        self._reserve(counts.sum())
+        which = np.repeat(np.arange(len(most)), counts)
+        extra = np.arange(len(which)) - (np.cumsum(counts) - counts)[which]
+        is_cut = (extra == most[which]) & ~np.broadcast_to(overrun, most.shape)[which]
+        chances = (b ** np.arange(counts.max(initial=0)))[extra]
+        return which, extra, chances * np.where(is_cut, 1, 1 - b)
+
+    def _add(self, flow: Flow, sources: Indices, targets: Indices, rates: Floats) -> None:
+        states = [
+            (np.broadcast_to(cells, rates.shape) * self.phases + flow.phase).astype(np.int32)
+            for cells in (sources, targets)
+        ]
+        self.moves.append((states[0].ravel(), states[1].ravel(), rates.ravel()))
+
+    def _reserve(self, transitions: Any) -> None:
+        self.transitions += int(transitions)
+        _limit("transitions", self.transitions, MAX_TRANSITIONS)
+
+
+def _limit(what: str, size: int, limit: int) -> None:
+    if size > limit:
+        raise TooLarge(
+            f"capacity, servers and phases must give the sojourn time's chain at most {limit} "
+            f"{what}; got {size} or more"
+        )

@@ -1,0 +1,59 @@
+import numpy as np
+
+from qlib import BalanceEquations, ModulatedQueue, Stream
+
+BREAKDOWNS = {
+    "generator": [[-1, 1, 0], [0.2, -1.2, 1], [0, 0.4, -0.4]],
+    "arrivals": [Stream(1, 0.5)],
+    "services": [Stream(1, 0.3)],
+    "negatives": [Stream(0.5, 0.4)],
+    "servers": [0, 1, 2],
+    "capacity": 20,
+    "killing": "tail-vulnerable",
+}
+TEN_SERVERS = {
+    "generator": [[-1, 1], [2, -2]],
+    "arrivals": [Stream([4, 8], [0.5, 0.3])],
+    "services": [Stream([0.6, 0.9], [0.2, 0.4])],
+    "negatives": [Stream([1, 0.5], [0.3, 0.1])],
+    "servers": 10,
+}
+
+
+def breakdowns(**changes):
+    return ModulatedQueue(**BREAKDOWNS | changes)
+
+
+def single(capacity, negatives=()):
+    return ModulatedQueue([[0]], [Stream(1, 0.3)], [Stream(1.5, 0.1)], negatives, 1, capacity)
+
+
+LAWS = {
+    "finite length": lambda: breakdowns().queue_length(),
+    "infinite length": lambda: breakdowns(capacity=None).queue_length(),
+    "overloaded length": lambda: breakdowns(arrivals=[Stream(4)], capacity=3000).queue_length(),
+    "finite sojourn": lambda: breakdowns(capacity=8).sojourn_time(),
+    "infinite sojourn": lambda: breakdowns(capacity=None, killing="head-per").sojourn_time(),
+    "sojourn by transform": lambda: single(1024 + 2).sojourn_time(),
+    "truncated sojourn": lambda: single(None, [Stream(0.1)]).sojourn_time(),
+}
+
+_QUEUE = {
+    "arguments": BREAKDOWNS,
+    "allowed": [("capacity", None), ("negatives", []), ("services", [])],
+    "oversized": [
+        ("generator", np.broadcast_to(0.0, (10**5, 10**5))),
+        ("arrivals", [Stream(1)] * 101),
+        ("servers", 10**9),
+        ("capacity", 10**18),
+    ],
+}
+CONSTRUCTORS = [
+    {
+        "build": Stream,
+        "arguments": {"rate": [1, 2], "batch": 0.5},
+        "oversized": [("rate", range(10**12)), ("batch", 1)],
+    },
+    {"build": ModulatedQueue, **_QUEUE},
+    {"build": BalanceEquations, **_QUEUE},
+]
