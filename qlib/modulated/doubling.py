@@ -109,7 +109,8 @@ class Solution:
         passing = [f.batch * room for f in rules.upward]
         passing += [f.batch * (number > f.floor) for f in rules.downward]
         phases = np.array([f.phase for f in flows])
-        waits = occupation(rules.switching, np.bincount(phases, rates, len(rules.switching)))
+        leaving = np.bincount(phases, rates, len(rules.switching)).astype(float)
+        waits = occupation(rules.switching, leaving)
         phase_time = (1 - np.array(passing))[:, None] * waits[phases]
         exits = stochastic(np.diag(passing) + phase_time[:, phases] * rates)
         return Level(1, len(rules.upward), exits, phase_time.sum(axis=1), number, phase_time)

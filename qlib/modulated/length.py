@@ -28,11 +28,12 @@ class QueueLength(DiscreteLaw):
 
     def var(self) -> float:
         """Return the variance."""
-        # Distances from the cut are small even where the queue is long, so little cancels.
+        # Distances from the likelier side of the cut are small, so little cancels.
         (lower, falling), (upper, rising) = self._solution.sides
         start, shift = _powers(2, 1.0)
-        below = falling @ shift(_total(lower, start, shift, from_top=True), 1)
+        below = falling @ _total(lower, start, shift, from_top=True)
         above = rising @ _total(upper, start, shift)
+        below, above = (below, shift(above, 1)) if below[0] > 0.5 else (shift(below, 1), above)
         return max(float(2 * (below[2] + above[2]) - (above[1] - below[1]) ** 2), 0.0)
 
     def _pmf(self, k: Floats) -> Floats:

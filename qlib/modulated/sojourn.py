@@ -1,5 +1,6 @@
 """The sojourn time of a modulated queue: the choice of method, and the truncation."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -27,23 +28,30 @@ _NEGLIGIBLE_LOSS = 1e-15
 def sojourn_time(solution: Solution) -> ContinuousLaw:
     """Return the law of the time that an accepted customer stays, until served or killed."""
     rules = solution.rules
-    waiting_room = (rules.capacity or math.inf) - max(rules.servers)
     if all(flow.head for flow in rules.downward):
-        # A chain is the more accurate, but a long one is slow to cross.
-        places, most = (waiting_room, 1000) if solution.reaches_top else (len(rules.upward), 3000)
-        if places * len(rules.switching) <= most:
-            return tagged_chain(solution, cap=0)
+        if _chain_is_quick(solution):
+            with contextlib.suppress(TooLarge):
+                return tagged_chain(solution, cap=0)
         return TransformDistribution(SojournTransform(solution))
     if rules.capacity and rules.capacity <= _UNTRUNCATED_CAPACITY:
-        try:
+        with contextlib.suppress(TooLarge):
             return tagged_chain(solution, cap=rules.capacity - 1)
-        except TooLarge:
-            pass
     loss = solution.loss_probability
+    waiting_room = (rules.capacity or math.inf) - max(rules.servers)
     if solution.reaches_top and waiting_room > 100 and loss < _NEGLIGIBLE_LOSS and rules.load < 1:
         unbounded = Solution(dataclasses.replace(rules, capacity=None))
         return TruncatedSojournTime(unbounded, resolution=loss / TOLERANCE)
     return TruncatedSojournTime(solution)
+
+
+def _chain_is_quick(solution: Solution) -> bool:
+    """Say whether uniformisation, which beats inversion for accuracy, can reach the tail soon."""
+    rules, phases = solution.rules, len(solution.rules.switching)
+    servers = max(rules.servers)
+    places = rules.capacity if rules.capacity and solution.reaches_top else len(rules.upward)
+    fastest = rules.switching.sum(axis=1).max() + servers * max(f.rate for f in rules.downward)
+    jumps = 500 + 20 * fastest * QueueLength(solution).mean() / solution.throughput
+    return (places - servers) * phases <= 1000 or jumps * places * phases * (phases + 40) < 2e9
 
 
 class TruncatedSojournTime(ContinuousLaw):

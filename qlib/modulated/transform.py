@@ -33,7 +33,7 @@ class SojournTransform:
 
     def __call__(self, s: NDArray[Any]) -> Complexes:
         rules, flat = self.solution.rules, np.ravel(s).astype(complex)
-        blocks = 2 * min(max(rules.servers), rules.capacity or np.inf) + 40
+        blocks = 2 * int(min(max(rules.servers), rules.capacity or np.inf)) + 40
         entries = blocks * (len(rules.upward) + len(rules.downward)) ** 2
         chunks = np.array_split(
             flat, min(len(flat), 1 + len(flat) * entries // _CHUNK_ENTRIES) or 1

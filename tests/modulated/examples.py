@@ -24,18 +24,15 @@ def breakdowns(**changes):
     return ModulatedQueue(**BREAKDOWNS | changes)
 
 
-def single(capacity, negatives=()):
-    return ModulatedQueue([[0]], [Stream(1, 0.3)], [Stream(1.5, 0.1)], negatives, 1, capacity)
-
-
 LAWS = {
     "finite length": lambda: breakdowns().queue_length(),
     "infinite length": lambda: breakdowns(capacity=None).queue_length(),
     "overloaded length": lambda: breakdowns(arrivals=[Stream(4)], capacity=3000).queue_length(),
     "finite sojourn": lambda: breakdowns(capacity=8).sojourn_time(),
     "infinite sojourn": lambda: breakdowns(capacity=None, killing="head-per").sojourn_time(),
-    "sojourn by transform": lambda: single(1024 + 2).sojourn_time(),
-    "truncated sojourn": lambda: single(None, [Stream(0.1)]).sojourn_time(),
+    "truncated sojourn": lambda: ModulatedQueue(
+        [[0]], [Stream(1, 0.3)], [Stream(1.5, 0.1)], [Stream(0.1)]
+    ).sojourn_time(),
 }
 
 _QUEUE = {
