@@ -157,6 +157,7 @@ class ModulatedQueue(Description):
         counted up to a cap, which grows until each answer settles to a relative 1e-8. The chain
         may have 12 million transitions, and 10,000 states that all lead to each other. Past
         that comes an `AccuracyWarning`, or a `ModelError` if even a cap of 12 does not fit.
+        The mean comes from Little's law, and has no such limit.
         """
         return self._sojourn_time
 

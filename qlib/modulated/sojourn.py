@@ -71,7 +71,7 @@ class TruncatedSojournTime(ContinuousLaw):
     def __init__(self, solution: Solution, resolution: float = 0.0) -> None:
         self._solution, self._resolution = solution, resolution
         self._mean = QueueLength(solution).mean() / solution.throughput
-        self._chains: dict[int, PhaseType | None] = {_FIRST_CAP: tagged_chain(solution, _FIRST_CAP)}
+        self._chains: dict[int, PhaseType | None] = {}
 
     def _pdf(self, x: Floats) -> Floats:
         density = self._settle(PhaseType._pdf, x)
@@ -99,6 +99,8 @@ class TruncatedSojournTime(ContinuousLaw):
             try:
                 self._chains[cap] = tagged_chain(self._solution, cap)
             except TooLarge:
+                if cap == _FIRST_CAP:
+                    raise
                 self._chains[cap] = None
         return self._chains[cap]
 

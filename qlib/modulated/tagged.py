@@ -20,7 +20,7 @@ from qlib.errors import ModelError
 from qlib.laws.phase_type import PhaseType
 from qlib.modulated.blocks import occupation
 from qlib.modulated.description import Flow
-from qlib.modulated.doubling import Solution
+from qlib.modulated.doubling import Rules, Solution
 from qlib.validation import Floats
 
 MAX_TRANSITIONS = 12_000_000
@@ -57,6 +57,8 @@ class _Builder:
         self.place = np.repeat(places, self.room + 1)
         self.cells = np.arange(len(self.place))
         self.behind = self.cells - self.first[self.place]
+        self.safe = (self.behind == cap) & _outgrows_killing(rules, cap)
+        self.shield = np.where(self.safe, 0, self.behind)
         self.exits = np.zeros((len(self.cells), self.phases))
         self.moves: list[tuple[NDArray[Any], NDArray[Any], Floats]] = []
         self.entering = solution.read(np.arange(1, self.last + 1 + bool(countdown))).rising
@@ -97,9 +99,9 @@ class _Builder:
         return initial
 
     def _kill_from_tail(self, flow: Flow) -> None:
-        exposed = self.place > flow.floor
+        exposed = (self.place > flow.floor) & ~self.safe
         self.exits[exposed, flow.phase] += flow.rate * flow.batch ** self.behind[exposed]
-        victims = self.behind - np.maximum(flow.floor - self.place, 0)
+        victims = self.shield - np.maximum(flow.floor - self.place, 0)
         cells = self.cells[victims > 0]
         self._batch(flow, cells, cells - 1, flow.rate, victims[cells] - 1, overrun=exposed[cells])
 
@@ -107,11 +109,11 @@ class _Builder:
         """Any other server's batch takes its extra customers from behind the tagged one."""
         servers = flow.floor + 1
         cells = self.cells[self.place <= min(servers, self.last)]
-        place, behind = self.place[cells], self.behind[cells]
+        place, behind = self.place[cells], self.shield[cells]
         waiting = np.maximum(place + behind - servers, 0)
         self.exits[cells, flow.phase] += flow.rate
         for others, targets in (
-            (place - 1, self.first[place - 1] + behind),
+            (place - 1, self.first[place - 1] + self.behind[cells]),
             (behind - waiting, cells - 1),
         ):
             some = others > 0
@@ -176,6 +178,18 @@ class _Builder:
     def _reserve(self, transitions: Any) -> None:
         self.transitions += int(transitions)
         _limit("transitions", self.transitions, MAX_TRANSITIONS)
+
+
+def _outgrows_killing(rules: Rules, cap: int) -> bool:
+    """Say whether a customer with `cap` behind should be taken as safe from the tail for good.
+
+    Where the line behind tends to grow, that errs once, by the chance of its melting away.
+    Holding the count at the cap would run the same risk again and again in a long stay.
+    """
+    from_tail = [flow for flow in rules.downward if not flow.head]
+    killed = sum(rules.phase_law[f.phase] * f.rate / (1 - f.batch) for f in from_tail)
+    truncated = cap + 1 < (rules.capacity or math.inf)
+    return truncated and 0 < killed < rules.offered and len(from_tail) < len(rules.downward)
 
 
 def _limit(what: str, size: int, limit: int) -> None:

@@ -77,5 +77,20 @@ def test_truncation_warns_at_its_limit(monkeypatch):
 
 
 def test_a_chain_past_the_limit_is_refused():
+    law = breakdowns(arrivals=[Stream(3, 0.5)], capacity=10**6).sojourn_time()
     with pytest.raises(ModelError, match="capacity"):
-        breakdowns(arrivals=[Stream(3, 0.5)], capacity=10**6).sojourn_time()
+        law.sf(law.mean())
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"arrivals": [Stream(0.9999 / breakdowns().load, 0.5)]},
+        {"negatives": [Stream(3, 0.4)]},
+        {"services": [], "negatives": [Stream(4, 0.4)]},
+    ],
+)
+def test_a_long_truncated_chain_obeys_littles_law(changes):
+    queue = breakdowns(capacity=None, **changes)
+    chain = tagged.tagged_chain(queue._solution, cap=200)
+    assert chain.mean() == pytest.approx(little(queue), rel=1e-9)
