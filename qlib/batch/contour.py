@@ -66,7 +66,7 @@ class ContourMethod:
         companion = np.zeros((*constant.shape, len(fixed) - 1, len(fixed) - 1), dtype=complex)
         companion += np.eye(len(fixed) - 1, k=-1)
         companion[..., -1] -= polynomial[..., :-1] / polynomial[..., -1:]
-        roots = np.linalg.eigvals(companion)
+        roots = np.linalg.eigvals(companion).astype(complex)
         return np.take_along_axis(roots, np.abs(roots).argsort(), -1)
 
     def second_node(self, x: ArrayLike, z: ArrayLike, s: ArrayLike) -> Complexes:

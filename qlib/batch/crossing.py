@@ -106,7 +106,8 @@ def crossing(
     if paths != "any" and len(second.departures) > 1:
         # From this length the first queue fills any batch at the second before it can run short.
         top = len(first.departures) + len(second.departures) - 2
-        future = Supply(external, first.arrivals, first.special_arrivals, first.departures, top=top)
+        upstream = first.arrivals, first.special_arrivals, first.departures
+        future = Supply(external, *upstream, top=top, rho=first.rho)
     if paths == "normal" and len(first.arrivals) > 1 and method == "exact":
         return _with_settled_cut_off(nodes, external, position, future)
     past = Supply(direct=first.full_departures) if paths == "normal" else None
@@ -123,7 +124,8 @@ def _with_settled_cut_off(
     fed, lost = (tilted(rates, 1 / backward.rho) for rates in (nodes[0].full_departures, external))
 
     def cut_at(top: int) -> Crossing:
-        supply = Supply(np.zeros(0), backward.arrivals, backward.special_arrivals, fed, lost, top)
+        upstream = backward.arrivals, backward.special_arrivals, fed, lost
+        supply = Supply(np.zeros(0), *upstream, top, backward.rho)
         return Crossing(nodes, position, supply, future)
 
     top = max(16, 2 * len(backward.departures), 2 * len(backward.arrivals))

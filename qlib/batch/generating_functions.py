@@ -78,7 +78,7 @@ def full_exit_lst(queue: BatchQueue, s: ArrayLike, position: str = "random") -> 
     """Return T*(s) of (4.5). Its value at 0 is the chance of a full exit."""
     rho, last = queue.rho, len(queue.departures) - 1
     whole, terms = full_exit(queue, rho, s), full_exit_terms(queue, len(queue.arrivals), s)
-    total = 0
+    total: Any = 0
     for ahead, behind, chance in places(queue.arrivals, position):
         tail = whole - sum(rho**n * terms[n] for n in range(ahead))
         total += chance * tail[..., min(behind, last)] / rho**ahead

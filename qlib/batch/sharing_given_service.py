@@ -19,7 +19,7 @@ from qlib.laws.continuous import ContinuousLaw
 from qlib.numerics import laplace
 from qlib.numerics.derivatives import derivative_at_zero
 from qlib.numerics.transform import Transform
-from qlib.validation import Complexes, Floats
+from qlib.validation import Floats
 
 SERVICE_RANGE = 1e-12, 1e6
 _LISTED_ATOMS = 10_000
@@ -48,7 +48,7 @@ class SharedResponseGivenService(ContinuousLaw):
 
     def atoms(self) -> tuple[Floats, Floats]:
         """Return the atoms, down to 1e-20 of the first one's mass, and at most 10,000."""
-        n = np.arange(min(1 + int(-46 / self._log_atom_ratio), _LISTED_ATOMS))
+        n = np.arange(min(1 + 46 // -self._log_atom_ratio, _LISTED_ATOMS), dtype=float)
         return (n + 1) * self.service, np.exp(self._log_first_atom + n * self._log_atom_ratio)
 
     def var(self) -> float:
@@ -78,23 +78,23 @@ class SharedResponseGivenService(ContinuousLaw):
     def _cdf(self, x: Floats) -> Floats:
         return 1 - self._evaluate(x, density=False, relative=False)
 
-    def _roots(self, s: Complexes) -> tuple[Complexes, Complexes, Complexes]:
+    def _roots(self, s: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """Return q, the proposition's root r, and 1 - r, each without cancellation."""
         near = s + self._branch_point
         q = np.sqrt(near) * np.sqrt(near + 4 * math.sqrt(self.rho))
         r = 2 / (1 + self.rho + s + q)
         return q, r, np.where(np.abs(1 - r) < 0.3, 2 * s / (self.gap + s + q), 1 - r)
 
-    def _correction(self, s: Complexes) -> Complexes:
+    def _correction(self, s: NDArray[Any]) -> NDArray[Any]:
         """The transform's denominator, scaled to be 1 at s = 0, less 1."""
         q, r, g = self._roots(s)
         return -self.rho * g**2 * special.expm1(-q * self._x) / (self.gap * q * r)
 
-    def _log_delay_transform(self, s: Complexes) -> Complexes:
+    def _log_delay_transform(self, s: NDArray[Any]) -> NDArray[Any]:
         """The logarithm of the transform of T - x."""
         return -self.rho * self._x * self._roots(s)[2] - special.log1p(self._correction(s))
 
-    def _log_u_and_v(self, s: Complexes) -> tuple[Complexes, Complexes]:
+    def _log_u_and_v(self, s: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
         """The logarithms of U and V, less their limits, which belong to the atoms."""
         _, r, g = self._roots(s)
         first = -2 * special.log1p(-self.rho * r) + self.rho * r * self._x
@@ -169,7 +169,7 @@ class SharedResponseGivenService(ContinuousLaw):
         live = heights[saddle] - options[saddle] * delay > -700
         height, shift = heights[saddle], options[saddle]
 
-        def whole(s: Complexes, scale: float) -> Complexes:
+        def whole(s: NDArray[Any], scale: float) -> NDArray[Any]:
             log = self._log_delay_transform(s)
             less_one = special.expm1(log) if scale == 0 else np.exp(log - scale) - math.exp(-scale)
             return less_one if density else -less_one / s
@@ -197,7 +197,7 @@ class SharedResponseGivenService(ContinuousLaw):
     def _term_by_term(
         self, begun: Floats, extra: Floats, shift: Floats, density: bool
     ) -> tuple[Floats, Floats]:
-        def term(s: Complexes, k: int) -> Complexes:
+        def term(s: NDArray[Any], k: int) -> NDArray[Any]:
             log_u, log_v = self._log_u_and_v(s)
             log_atom, log_rest = self._log_first_atom + k * self._log_atom_ratio, log_u + k * log_v
             full = np.exp(log_atom + log_rest)

@@ -26,8 +26,8 @@ class Supply(NamedTuple):
     """What joins the queue behind the task; every array lists rates by batch size.
 
     Batches come in Poisson streams (`direct`), and from an upstream discard queue whose full
-    batches are either `fed` to us or `lost` elsewhere. That queue's length is followed up to
-    `top`, from where it is taken never to run short.
+    batches are either `fed` to us or `lost` elsewhere. That queue's length is followed exactly
+    below `top`, and the top level stands for `top` plus a geometric count of ratio `rho`.
     """
 
     direct: Floats = _NONE
@@ -36,6 +36,7 @@ class Supply(NamedTuple):
     fed: Floats = _NONE
     lost: Floats = _NONE
     top: int = 0
+    rho: float = 0.0
 
     def moves(self) -> list[tuple[Any, ...]]:
         """List (levels before, levels after, tasks supplied, rate)."""
@@ -45,8 +46,13 @@ class Supply(NamedTuple):
             moves += [(where, np.minimum(where + k, self.top), 0, r) for k, r in _batches(rates)]
         for rates, feeds in (self.fed, True), (self.lost, False):
             for k, rate in _batches(rates):
-                after = np.append(np.maximum(below - k, 0), self.top)
-                moves.append((levels, after, k * feeds * (levels >= min(k, self.top)), rate))
+                # From the top, only the first k values of the geometric count lead lower.
+                before = np.append(below, np.full(k + 1, self.top))
+                lengths = np.arange(self.top + k + 1)
+                chances = self.rho ** (lengths - before)
+                chances[self.top : -1] *= 1 - self.rho
+                after = np.maximum(lengths - k, 0)
+                moves.append((before, after, k * feeds * (lengths >= k), rate * chances))
         return moves
 
 
@@ -77,7 +83,7 @@ class TaggedTask:
         self.levels = self.supply.top + 1
         self.width = self.enough * self.levels + 1  # once enough are behind, one state will do
         self.size = 2 * self.counts * self.width
-        streams = sum(np.count_nonzero(rates) for rates in (node.departures, *self.supply[:-1]))
+        streams = sum(np.count_nonzero(rates) for rates in (node.departures, *self.supply[:5]))
         self.transitions = 2 * self.counts * self.width * int(streams)
 
     def state(self, ahead: Any, exact: Any, behind: Any, level: Any) -> NDArray[np.intp]:
@@ -111,11 +117,10 @@ class TaggedTask:
         rates = sparse.csr_array((self.width, self.width))
         behind = np.arange(self.enough)[:, None]
         for before, after, supplied, rate in self.supply.moves() if self.enough else ():
-            sources = self.state(0, False, behind, before).ravel()
-            targets = self.state(0, False, behind + supplied, after).ravel()
-            rates += sparse.csr_array(
-                (np.full(len(sources), rate), (sources, targets)), rates.shape
-            )
+            sources = self.state(0, False, behind, before)
+            targets = self.state(0, False, behind + supplied, after)
+            values = np.broadcast_to(rate, sources.shape).ravel()
+            rates += sparse.csr_array((values, (sources.ravel(), targets.ravel())), rates.shape)
         return off_diagonal(rates)
 
     @cached_property

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from qlib.laws.continuous import ContinuousLaw
 from qlib.numerics.absorbing import AbsorbingChain
+from qlib.numerics.krylov import ReducedTransform
 from qlib.numerics.laplace import invert, warn_if_inaccurate
 from qlib.numerics.markov import off_diagonal, reachable
 from qlib.numerics.uniformization import AbsorptionTime
@@ -128,14 +129,27 @@ class PhaseType(ContinuousLaw):
 
     def _by_inversion(self, x: Floats, column: int) -> Floats:
         """Serve a large chain whose rates are too far apart to uniformise."""
-        readout = self.exits if column == _PDF else np.ones(len(self.exits))
-        values, errors, _ = invert(
-            lambda s: self._resolvent(s, readout), x, shift=self._decay_bound
-        )
+        values, errors = np.zeros((2, len(x)))
+        bands = np.floor(np.log2(x) / 2)
+        for band in np.unique(bands[x * self._decay_bound < 1500]):
+            chosen, model = bands == band, self._reduced(band, column == _PDF)
+            values[chosen], errors[chosen], _ = invert(
+                model.fine, x[chosen], shift=self._decay_bound
+            )
+            coarse = invert(model.coarse, x[chosen], shift=self._decay_bound)[0]
+            errors[chosen] += np.abs(values[chosen] - coarse)
+        allowed = 1e-7 * np.abs(values) + 1e-290
         if column == _CDF:
-            values = 1 - values
-            if (small := values < 0.1).any():
-                values[small], errors[small], _ = invert(lambda s: self._lst(s) / s, x[small])
+            values, allowed = 1 - values, 1e-6 * (1 - values)
         advice = "The chain is too large, and its rates too far apart, for uniformisation."
-        warn_if_inaccurate(x, errors, 1e-7 * np.abs(values), advice)
+        warn_if_inaccurate(x, errors, allowed, advice)
         return values
+
+    def _reduced(self, band: float, density: bool) -> ReducedTransform:
+        """Return the transform of the density or the tail, for times from 4**band to 4 times it."""
+        models = self.__dict__.setdefault("_reduced_transforms", {})
+        if (band, density) not in models:
+            readout = self.exits if density else np.ones(len(self.exits))
+            centre = 8 / 4**band - self._decay_bound
+            models[band, density] = ReducedTransform(self._chain, self.initial, readout, centre)
+        return models[band, density]
