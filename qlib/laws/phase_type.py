@@ -35,6 +35,8 @@ class PhaseType(ContinuousLaw):
         The rates between phases. The diagonal is ignored, and rebuilt without subtraction.
     exits : array_like
         The rates :math:`q` of finishing from each phase.
+    patient : bool
+        Uniformise however long it takes, for a chain whose fast phases are known to empty.
 
     Examples
     --------
@@ -42,7 +44,10 @@ class PhaseType(ContinuousLaw):
     1.0
     """
 
-    def __init__(self, initial: ArrayLike, rates: Any, exits: ArrayLike) -> None:
+    def __init__(
+        self, initial: ArrayLike, rates: Any, exits: ArrayLike, *, patient: bool = False
+    ) -> None:
+        self._patient = patient
         start, between = np.asarray(initial, dtype=float), off_diagonal(rates)
         used = reachable(between, start > 0)
         self.initial = start[used] / start.sum()
@@ -77,7 +82,7 @@ class PhaseType(ContinuousLaw):
 
     @cached_property
     def _absorption(self) -> AbsorptionTime:
-        return AbsorptionTime(self.initial, self.rates, self.exits)
+        return AbsorptionTime(self.initial, self.rates, self.exits, self._patient)
 
     @cached_property
     def _remaining_time(self) -> Floats:

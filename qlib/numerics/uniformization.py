@@ -141,10 +141,12 @@ def _squaring_cost(chain: _Chain) -> float:
 class AbsorptionTime:
     """The density, survival function and cdf of the time until a chain exits."""
 
-    def __init__(self, initial: Floats, rates: sparse.csr_array, exits: Floats) -> None:
+    def __init__(
+        self, initial: Floats, rates: sparse.csr_array, exits: Floats, patient: bool = False
+    ) -> None:
         self._next = _Chain(0.0, rates, exits, initial, 0.0)
         self._pieces: list[_Stretch | _Squaring] = []
-        self._spent = 0.0
+        self._spent, self._budget = 0.0, np.inf if patient else _BUDGET
 
     def __call__(self, times: Floats) -> Floats:
         """Evaluate at times >= 0. A row is nan if the chain is too large and stiff to get there."""
@@ -165,7 +167,7 @@ class AbsorptionTime:
             cost = self._spent + _stretch_cost(chain)
             if _squaring_cost(chain) <= cost:
                 self._pieces.append(_Squaring(chain))
-            elif self._spent > _BUDGET and len(self._pieces) >= _MIN_STRETCHES:
+            elif self._spent > self._budget and len(self._pieces) >= _MIN_STRETCHES:
                 return
             else:
                 stretch = _Stretch(chain)
