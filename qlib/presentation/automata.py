@@ -1,7 +1,8 @@
 """Transition diagrams of automata. Labelled arcs are coloured, and passive ones are dashed."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -31,7 +32,7 @@ def draw_automaton(
         points = np.array([(i, 0) for i in range(len(states))])
     else:
         angles = np.linspace(0, 2 * np.pi, len(states), endpoint=False)
-        points = np.column_stack([-np.cos(angles), np.sin(angles)]) * 0.6 / np.sin(angles[1] / 2)
+        points = np.column_stack([-np.cos(angles), np.sin(angles)]) * 0.75 / np.sin(angles[1] / 2)
     places = dict(zip(states, _STEP * points, strict=True))
     arcs = [arc for state in states for arc in automaton.arcs(state)]
     labels = {state: _state_text(automaton, state) for state in states}
@@ -41,7 +42,7 @@ def draw_automaton(
 def draw_cooperation(pair: Any, ax: Axes | None, levels: int, names: Mapping[float, str]) -> Axes:
     """Draw the first component from left to right and the second upwards.
 
-    Arcs of the same kind repeat across the grid, and only the first of each is labelled.
+    Arcs of the same kind repeat across the grid, and only one of each is labelled.
     """
     columns, rows = (_in_order_of_work(part, levels) for part in (pair.first, pair.second))
     states = _few([(x, y) for y in rows for x in columns])
@@ -99,34 +100,32 @@ def _draw(
     radius = max(_RADIUS, 0.115 * max(map(len, labels.values())))
     links = {(arc.source, arc.target) for arc in shown}
     drawn: Counter[Any] = Counter()
-    reach = [low - radius - 0.5, high + radius + 0.5]
+    curves: dict[Any, list[Floats]] = defaultdict(list)  # the arcs that share each label
+    reach = [low - radius - 0.3, high + radius + 0.3]
     diagram = Diagram(ax=ax or plt.figure().add_subplot())
-    for source, action, rate, target in shown:
-        start, end = places[source], places[target]
-        text = _arc_text(action, rate, names)
-        kind = (text, *np.round(end - start, 3))
-        style: dict[str, Any] = {
-            "colour": COLOURS[6 if action is None else 1],
-            "dashed": not isinstance(rate, float),
-        }
-        label = text if label_all or not drawn[kind] else ""
+    for number, (source, action, rate, target) in enumerate(shown):
+        start, end, text = places[source], places[target], _arc_text(action, rate, names)
+        colour, dashed = COLOURS[6 if action is None else 1], not isinstance(rate, float)
         if source == target:
-            side = np.pi / 2 if start[1] >= middle[1] else -np.pi / 2
-            angle = side + drawn[source, target] * 1.3
-            reach.extend(_loop(diagram, start, radius, angle, label, style))
+            angle = np.pi / 2 * (1 if start[1] >= middle[1] else -1) + 1.3 * drawn[source, target]
+            reach.append(_loop(diagram, start, radius, angle, text, colour, dashed))
         else:
             crosses = _passes_a_state(start, end, centres, radius)
             bend = 0.3 if crosses else 0.17 if (target, source) in links else 0.0
             bend += 0.3 * drawn[source, target]
-            diagram.arrow(tuple(start), tuple(end), bend=bend, gap=radius, **style)
-            reach.append(_write_beside(diagram, start, end, bend, label, style["colour"]))
-        drawn.update([(source, target), kind])
+            diagram.arrow(
+                tuple(start), tuple(end), bend=bend, gap=radius, colour=colour, dashed=dashed
+            )
+            kind = number if label_all else tuple(np.round(end - start, 3))
+            curves[text, colour, kind].append(_curve(start, end, bend, radius))
+        drawn[source, target] += 1
+    reach.extend(_write_labels(diagram, curves, centres, radius))
     for state, centre in places.items():
         diagram.circle(tuple(centre), labels[state], radius)
     for state in {arc.source for arc in arcs if arc.rate and arc.target not in places}:
         for axis, dots in enumerate(("⋯", "⋮")):
             if places[state][axis] == high[axis] and (axis == 0 or not label_all):
-                reach.append(spot := places[state] + (radius + 0.4) * np.eye(2)[axis])
+                reach.append(spot := places[state] + (radius + 0.4 + 0.3 * axis) * np.eye(2)[axis])
                 diagram.text(tuple(spot), dots)
     low, high = np.min(reach, axis=0) - 0.3, np.max(reach, axis=0) + 0.3
     spare = max(0, 10 - (high[0] - low[0])) / 2 if ax is None else 0
@@ -142,29 +141,61 @@ def _passes_a_state(start: Floats, end: Floats, centres: Floats, radius: float) 
     return bool(((along > 0.01) & (along < 0.99) & (distances < radius)).any())
 
 
-def _write_beside(
-    diagram: Diagram, start: Floats, end: Floats, bend: float, label: str, colour: str
-) -> Floats:
-    """Label an arc on its left, before its middle if it slants, where others may cross it."""
-    across = np.array([start[1] - end[1], end[0] - start[0]])
-    share = 0.5 if np.isclose(across, 0).any() else 0.36
-    normal = across / np.hypot(*across)
-    spot = start + share * (end - start) + 2 * share * (1 - share) * bend * across
-    spot = spot + normal * (0.22 + 0.075 * (len(label) - 1) * abs(normal[0]))
-    diagram.text(tuple(spot), label, colour)
-    return spot
+def _curve(start: Floats, end: Floats, bend: float, gap: float) -> Floats:
+    """Return 21 points along the arrow that `Diagram.arrow` draws."""
+
+    def control(tail: Floats, head: Floats) -> Floats:
+        return (tail + head) / 2 + bend * np.array([tail[1] - head[1], head[0] - tail[0]])
+
+    aim = control(start, end)
+    tail, head = (p + gap * (aim - p) / np.hypot(*(aim - p)) for p in (start, end))
+    t = np.linspace(0, 1, 21)[:, None]
+    return (1 - t) ** 2 * tail + 2 * t * (1 - t) * control(tail, head) + t**2 * head
+
+
+def _write_labels(
+    diagram: Diagram, curves: Mapping[Any, list[Floats]], centres: Floats, radius: float
+) -> list[Floats]:
+    """Write each label beside one of its arcs, where it is clearest of everything else."""
+    turns = np.linspace(0, 2 * np.pi, 24)
+    rim = radius * np.column_stack([np.cos(turns), np.sin(turns)])
+    fixed = [*(centres[:, None] + rim)]
+    spots = []
+    for (text, colour, _), own in curves.items():
+        half = np.array([0.085 * len(text), 0.14])
+        best, most_room = own[0][0], -np.inf
+        for curve in own:
+            others = [other for group in curves.values() for other in group if other is not curve]
+            obstacles = np.vstack(fixed + others)
+            for at, side in product((10, 7, 13), (1, -1)):
+                dx, dy = curve[at + 1] - curve[at - 1]
+                normal = side * np.array([-dy, dx]) / np.hypot(dx, dy)
+                spot = curve[at] + normal * (0.07 + half @ abs(normal))
+                room = min((abs(obstacles - spot) - half).max(axis=1).min(), 0.25)
+                if room > most_room + 0.02:
+                    best, most_room = spot, room
+        diagram.text(tuple(best), text, colour)
+        fixed.append(best + half * np.array([[-1, -1], [-1, 1], [0, 0], [1, -1], [1, 1]]))
+        spots.append(best)
+    return spots
 
 
 def _loop(
-    diagram: Diagram, centre: Floats, radius: float, angle: float, label: str, style: dict[str, Any]
-) -> list[Floats]:
-    """Draw a self-loop that points along `angle`, and return the points that it reaches."""
+    diagram: Diagram,
+    centre: Floats,
+    radius: float,
+    angle: float,
+    label: str,
+    colour: str,
+    dashed: bool,
+) -> Floats:
+    """Draw a self-loop that points along `angle`, and return the place of its label."""
     ray = np.array([np.cos(angle), np.sin(angle)])
     turns = angle + np.linspace(2.25, -2.25, 40)
     curve = centre + (radius + 0.16) * ray + 0.3 * np.column_stack([np.cos(turns), np.sin(turns)])
-    line = (0, (3, 2)) if style["dashed"] else "-"
-    diagram.ax.plot(*curve[:-4].T, color=style["colour"], linewidth=1.1, linestyle=line)
-    diagram.arrow(tuple(curve[-7]), tuple(curve[-1]), colour=style["colour"])
+    line = (0, (3, 2)) if dashed else "-"
+    diagram.ax.plot(*curve[:-4].T, color=colour, linewidth=1.1, linestyle=line)
+    diagram.arrow(tuple(curve[-7]), tuple(curve[-1]), colour=colour)
     spot = centre + (radius + 0.7 + 0.075 * len(label) * abs(ray[0])) * ray
-    diagram.text(tuple(spot), label, style["colour"])
-    return [spot]
+    diagram.text(tuple(spot), label, colour)
+    return spot

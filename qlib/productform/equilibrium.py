@@ -17,7 +17,7 @@ from qlib.productform.arcs import Arc, State
 from qlib.productform.levels import RELIABLE, Levels
 from qlib.validation import Floats
 
-_DOWN, _LOCAL, _UP = range(3)
+_DOWN, _LOCAL = 0, 1
 _FULL_LOAD = 1 - 1e-12  # closer than this, rounding cannot tell a load from 1
 _RELIEVED_LOAD = 1 - 1e-6
 
@@ -57,6 +57,7 @@ class Equilibrium:
             self._levels = Levels(
                 self._logs[self._first :], qbd.level_ratio(up, local, down, passage)
             )
+        self._inflows: dict[str, Floats] = {}
         self._profiles: dict[str, tuple[Floats, Floats]] = {}
 
     def checked(self) -> Self:
@@ -164,8 +165,10 @@ class Equilibrium:
 
     def _inflow(self, action: str) -> Floats:
         """Return the matrix that takes a level's weights to the action's flow into the next."""
-        blocks, ratio = self._blocks(self._arcs[action]), self._levels.ratio
-        return blocks[_UP] + ratio @ (blocks[_LOCAL] + ratio @ blocks[_DOWN])
+        if action not in self._inflows:
+            (down, local, up), ratio = self._blocks(self._arcs[action]), self._levels.ratio
+            self._inflows[action] = up + ratio @ (local + ratio @ down)
+        return self._inflows[action]
 
     def _profile(self, action: str) -> tuple[Floats, Floats]:
         """Return an action's reversed rates in the listed states, and in the surveyed levels."""

@@ -21,7 +21,7 @@ from qlib.validation import Floats, Seed
 
 MAX_NODES = 500
 MAX_POPULATION = 10_000
-MAX_PATH_STATES = 100_000
+MAX_PATH_STATES = 40_000
 _ROUNDING = 1e-14
 
 
@@ -210,7 +210,7 @@ class ClosedNetwork(_Network):
         are not yet counted, at step :math:`i` of the path. After each service another is counted
         with probability :math:`x_i G_i(r - 1)/G_i(r)`, and otherwise the next step begins. Here
         :math:`x_i` is the relative load, and :math:`G_i` is Buzen's constant for the nodes that
-        have not been passed. The path's length times :math:`N` may be at most 100,000.
+        have not been passed. The path's length times :math:`N` may be at most 40,000.
 
         Raises
         ------
@@ -236,7 +236,7 @@ class ClosedNetwork(_Network):
         rates = sparse.diags_array(counts[1:], offsets=-1, shape=(len(counts),) * 2)
         rates = rates + sparse.diags_array(passes[size:], offsets=-size, shape=rates.shape)
         states = np.arange(len(counts))
-        return PhaseType(states == states[-1], rates, passes * (states < size))
+        return PhaseType(states == states[-1], rates, passes * (states < size), patient=True)
 
 
 def _add_node(ratios: list[float], demand: float) -> tuple[list[float], list[float], list[float]]:

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.linalg import expm_multiply
 
 from qlib.laws.phase_type import PhaseType
 from qlib.numerics.absorbing import AbsorbingChain
@@ -109,9 +111,19 @@ class TruncatedChain:
 
 
 class TaggedTask:
-    """A random one of the tasks that take `path`, leaving out those whose source is `ignore`."""
+    """A random one of the tasks that take `path`.
 
-    def __init__(self, chain: TruncatedChain, path: Sequence[int], ignore: str = "") -> None:
+    Tasks whose source is `ignore` are left out. So are those that leave behind, at the end of
+    the path, a state that `given` rejects.
+    """
+
+    def __init__(
+        self,
+        chain: TruncatedChain,
+        path: Sequence[int],
+        ignore: str = "",
+        given: Callable[[State], bool] = lambda state: True,
+    ) -> None:
         def moves(tagged: Any) -> Iterator[tuple[Any, float]]:
             if tagged in ("done", "astray"):
                 return
@@ -122,7 +134,7 @@ class TaggedTask:
                 elif ahead:
                     yield (after, step, ahead - 1), rate
                 elif step == len(path) - 1:
-                    yield "done", rate
+                    yield "done" if given(after) else "astray", rate
                 elif target == path[step + 1]:
                     yield (after, step + 1, after[path[step + 1]] - 1), rate
                 else:
@@ -146,6 +158,16 @@ class TaggedTask:
         """Return the joint transform of the sojourn times, at one real argument for each step."""
         discounted = AbsorbingChain(self._rates, self._exits + np.asarray(s)[self._steps])
         return float(self._start @ discounted.solve(self._done))
+
+    def joint_pdf(self, times: Sequence[float]) -> float:
+        """Return the joint density of the sojourn times, at one time for each step."""
+        generator = self._rates - sparse.diags_array(self._rates.sum(axis=1) + self._exits)
+        entering = self._start
+        for step, time in enumerate(times):
+            inside, present = self._steps == step, np.zeros(len(entering))
+            present[inside] = expm_multiply(time * generator[inside][:, inside].T, entering[inside])
+            entering = present @ self._rates
+        return float(present @ self._done)
 
     def moments(self) -> tuple[Floats, Floats]:
         """Return the means of the sojourn times, and their covariance matrix."""

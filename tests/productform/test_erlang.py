@@ -40,6 +40,8 @@ def test_against_the_forward_chain(model):
         assert model.probability(n, phase, m) == pytest.approx(probability, abs=1e-10)
     tagged = TaggedTask(chain, [0, 1])
     assert model.joint_lst(1, 2.5) == pytest.approx(tagged.joint_lst([1, 2.5]), rel=1e-9)
+    density = model.sojourn_time(0).pdf(0.1) * model.sojourn_time(1).pdf(0.2)
+    assert density == pytest.approx(tagged.joint_pdf([0.1, 0.2]), rel=1e-9)
     means = [model.sojourn_time(node).mean() for node in (0, 1)]
     assert_allclose(means, tagged.moments()[0], rtol=1e-8)
     if isinstance(model, ErlangTandem):

@@ -139,7 +139,7 @@ def test_mistakes_are_named():
         (lambda: line.path_time([0, 1]), "some task visits"),
         (lambda: line.path_time([]), "path must not be empty"),
         (lambda: ClosedNetwork([1] * 3, CYCLE, 2).path_time([0, 1, 2, 0]), "twice"),
-        (lambda: ClosedNetwork([1] * 11, ring, 10_000).path_time(range(11)), "at most 10 nodes"),
+        (lambda: ClosedNetwork([1] * 11, ring, 10_000).path_time(range(11)), "at most 4 nodes"),
         (lambda: ClosedNetwork([1] * 3, LINE, 2), r"routing\[2\] must sum to 1"),
         (lambda: ClosedNetwork([1, 1], [[0, 1], [0, 1]], 2), "every other"),
         (lambda: OpenNetwork([1], [2], [[1.5]]), "at most 1"),
