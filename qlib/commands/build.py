@@ -1,23 +1,26 @@
 """``qlib build``: execute the chapters, then have Jupyter Book publish them."""
 
-import hashlib
-import os
 import re
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import yaml
 
-import qlib
 from qlib.commands import CommandError
-from qlib.commands.chapters import COLOUR_CODES, execute_into_cache, pages, read_yaml
+from qlib.commands.chapters import execute_into_cache, pages, read_yaml
+from qlib.commands.files import digest, library_digest
+from qlib.commands.kernels import COLOUR_CODES
 
 _PROBLEM = re.compile(r"WARNING|ERROR|CRITICAL|[Ee]rror")
 # A preview lacks the pages that these would refer to.
 _MISSING_TARGETS = ["myst.xref_missing", "ref"]
+_JUPYTER_BOOK = (
+    "import sys; sys.modules['rfc3987_syntax'] = None; "  # slow to import, and unused
+    "from jupyter_book.cli.main import main; main()"
+)
 
 
 def build(
@@ -28,8 +31,6 @@ def build(
     fresh: bool = False,
 ) -> Path:
     """Build the book at `root`, and return the site's folder. Any warning is a failure."""
-    if jobs is not None and jobs < 1:
-        raise CommandError(f"--jobs must be at least 1; got {jobs}")
     root = root.resolve()
     config = read_yaml(root / "_config.yml")
     output = output.resolve() if output else root / "_build" / "preview" if only else root
@@ -37,18 +38,17 @@ def build(
     sources = _chosen_pages(only, root) if only else pages(root)
 
     # Jupyter Book's cache looks at a chapter's own code only, not at the library it calls.
-    library = _digest(Path(qlib.__file__).parent.rglob("*.py"))
+    library = library_digest()
     if fresh or _take(folder / "library.sha256") != library:
         _remove(folder, ".jupyter_cache", "published.sha256")
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "library.sha256").write_text(library)
-    # The first import of pyplot may announce its font cache, which would fail a chapter.
-    subprocess.run([sys.executable, "-c", "import matplotlib.font_manager"], check=False)
-    timeout = config.get("execute", {}).get("timeout", 120)
-    execute_into_cache(sources, folder / ".jupyter_cache", jobs or os.cpu_count() or 1, timeout)
+    execution = config.get("execute", {})
+    if execution.get("execute_notebooks") not in ("off", False):
+        execute_into_cache(sources, folder / ".jupyter_cache", jobs, execution.get("timeout", 120))
 
     # Sphinx warns about a page only when it reads it, so it may skip pages only after a success.
-    settings = _digest([root / "_config.yml", root / "_toc.yml", *root.glob("book/_ext/*.py")])
+    settings = digest([root / "_config.yml", root / "_toc.yml", *root.glob("book/_ext/*.py")])
     settings += " ".join(map(str, sources))
     if _take(folder / "published.sha256") != settings:
         _remove(folder, ".doctrees", "html", "jupyter_execute")
@@ -61,8 +61,8 @@ def build(
 
 def _publish(root: Path, output: Path, options: list[str]) -> None:
     print("Writing the site ...", flush=True)
-    command = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()", "build"]
-    command += [str(root), "--path-output", str(output), "-W", "--keep-going", "-q", *options]
+    command = [sys.executable, "-c", _JUPYTER_BOOK, "build", str(root)]
+    command += ["--path-output", str(output), "-W", "--keep-going", "-q", *options]
     done = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
     if done.returncode:
         report = (
@@ -80,7 +80,8 @@ def _chosen_pages(only: Sequence[Path], root: Path) -> list[Path]:
         if not found or not found[0].is_file() or not path.is_relative_to(root):
             raise CommandError(f"--only needs pages inside {root}; {path} has none")
         chosen += found
-    return list(dict.fromkeys(chosen))
+    # A citation resolves only if the list of references is built too.
+    return list(dict.fromkeys([*chosen, *root.glob("book/*/bibliography.md")]))
 
 
 def _preview_options(root: Path, folder: Path, sources: list[Path]) -> list[str]:
@@ -99,11 +100,6 @@ def _preview_options(root: Path, folder: Path, sources: list[Path]) -> list[str]
     )
     (folder / "config.yml").write_text(yaml.safe_dump(config))
     return ["--toc", str(folder / "toc.yml"), "--config", str(folder / "config.yml")]
-
-
-def _digest(paths: Iterable[Path]) -> str:
-    contents = (path.read_bytes() for path in sorted(paths) if path.is_file())
-    return hashlib.sha256(b"\0".join(contents)).hexdigest()
 
 
 def _take(stamp: Path) -> str:
