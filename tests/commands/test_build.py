@@ -1,0 +1,77 @@
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from tests.commands.support import COMMAND, ENVIRONMENT, ROOT, chapter
+
+CONFIG = """\
+only_build_toc_files: true
+execute: {execute_notebooks: cache}
+sphinx:
+  local_extensions: {ledger_pages: book/_ext}
+"""
+CHECK = """\
+from qlib.presentation import Ledger
+Ledger("book").extended("Sum", "Two and two.", 2 + 2, {}, routes="addition against counting")"""
+
+
+@pytest.fixture
+def book(qlib, tmp_path):
+    """Return a function that writes a book of one chapter."""
+    shutil.copytree(ROOT / "book/_ext", "book/_ext")
+    Path("_config.yml").write_text(CONFIG)
+    Path("_toc.yml").write_text("format: jb-book\nroot: book/one\n")
+
+    def write(code, prose=""):
+        body = f"{prose}\n\n```{{code-cell}} ipython3\n{code}\n```"
+        Path("book/one.md").write_text(chapter("one", body))
+
+    return write
+
+
+def test_a_failed_check_fails_every_build_until_it_is_mended(qlib, book, tmp_path):
+    book(CHECK.format(5))
+    for _ in range(2):
+        status, _, err = qlib("build")
+        assert status == 1 and "book/one.md failed" in err and "CheckFailed" in err
+    book(CHECK.format(4))
+    status, out, _ = qlib("build")
+    site = tmp_path / "_build/html"
+    assert status == 0 and out.endswith(f"The book is at {(site / 'index.html').as_uri()}\n")
+    assert (site / "index.html").is_file()
+    assert [entry["item"] for entry in json.loads((site / "ledger.json").read_text())] == ["Sum"]
+
+
+def test_a_warning_from_a_cell_is_an_error(qlib, book):
+    book("import warnings; warnings.warn('three digits')")
+    status, _, err = qlib("build")
+    assert status == 1 and "three digits" in err
+
+
+def test_a_warning_from_a_page_fails_every_build(qlib, book):
+    book("1", "{nonsense}`x`")
+    for _ in range(2):
+        status, _, err = qlib("build")
+        assert status == 1 and "nonsense" in err and "Traceback" not in err
+
+
+def test_chapters_run_again_when_qlib_changes_and_only_then(book, tmp_path):
+    shutil.copytree(ROOT / "qlib", "library/qlib")
+    book("from qlib.probe import VALUE; print('value', VALUE * 2)")
+    environment = ENVIRONMENT | {"PYTHONPATH": str(tmp_path / "library")}
+    for value, runs in [(11, True), (11, False), (400, True)]:
+        Path("library/qlib/probe.py").write_text(f"VALUE = {value}")
+        out = subprocess.check_output([*COMMAND, "build"], env=environment, text=True)
+        assert ("ran book/one.md" in out) == runs
+        assert f"value {2 * value}" in Path("_build/html/book/one.html").read_text()
+
+
+def test_what_is_not_a_book_is_refused(qlib, book):
+    assert "there is no such file" in qlib("build").err
+    assert "it has no _config.yml" in qlib("build", "book").err
+    assert "--only needs pages" in qlib("build", "--only", "absent.md").err
+    Path("_config.yml").write_text("")
+    assert "must hold settings" in qlib("build").err
