@@ -1,0 +1,188 @@
+"""Gauss panels over the continuous part of a law, in the two coordinates that suit it."""
+
+import contextlib
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from qlib.errors import warn_accuracy
+from qlib.gated.chebyshev import UNIT_POINTS, roughness
+from qlib.laws.general import GeneralLaw, is_discrete, standard_form, tail_index
+from qlib.numerics.quadrature import gauss_panels
+from qlib.validation import Floats
+
+ORDER = 16
+MAX_PANELS = 40_000
+_WIDTH = 2.5  # ORDER points integrate exp(z - exp(z)) over this width to rounding error
+_ROUGH = 1e-11
+_UNDERFLOW = -690.0
+_POINTS, _WEIGHTS = gauss_panels([0, 1], ORDER)
+
+
+class Nodes(NamedTuple):
+    """Points that stand for the law of X: the mean of h(X) is ``masses @ h(values)``."""
+
+    values: Floats
+    masses: Floats
+    above: Floats  # P(X > value)
+    atoms: Floats  # P(X = value)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Silence scipy's formulae, which overflow harmlessly far out in a tail."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        yield
+
+
+def halve(
+    left: Floats, right: Floats, too_coarse: Callable[[Floats, Floats], np.ndarray]
+) -> tuple[Floats, Floats]:
+    """Halve panels until none is too coarse, and return their ends in order."""
+    done = [np.empty((2, 0))]
+    while len(left):
+        split = too_coarse(left, right) & (right - left > 1e-13 * (1 + abs(left)))
+        if sum(part.shape[1] for part in done) + len(left) + split.sum() > MAX_PANELS:
+            warn_accuracy(f"{MAX_PANELS} quadrature panels do not resolve this law")
+            split[:] = False
+        done.append(np.array([left[~split], right[~split]]))
+        middle = (left[split] + right[split]) / 2
+        left, right = np.append(left[split], middle), np.append(middle, right[split])
+    left, right = np.concatenate(done, axis=1)
+    return np.sort(left), np.sort(right)
+
+
+class Panels(ABC):
+    """Panels from `left` to `right` in some coordinate, for the law without its loc and scale."""
+
+    left: Floats
+    right: Floats
+
+    def __init__(self, law: GeneralLaw) -> None:
+        self.standard, self.loc, self.scale = standard_form(law)
+        self.low = float(self.standard.support()[0])
+
+    @abstractmethod
+    def _distance(self, c: Floats) -> Floats:
+        """The distance from the bottom of the support, at the coordinate c."""
+
+    @abstractmethod
+    def _density(self, c: Floats) -> Floats:
+        """The density of the coordinate."""
+
+    @abstractmethod
+    def _above(self, c: Floats) -> Floats:
+        """The probability beyond the coordinate c."""
+
+    def values(self, c: Floats) -> Floats:
+        """Return the value of the law at the coordinate c."""
+        return self.loc + self.scale * (self.low + self._distance(c))
+
+    def nodes(self, left: Floats, right: Floats) -> Nodes:
+        """Return the Gauss nodes of the given panels."""
+        width = (right - left)[:, None]
+        c = (left[:, None] + width * _POINTS).ravel()
+        masses = (width * _WEIGHTS).ravel() * self._density(c)
+        return Nodes(self.values(c), masses, self._above(c), np.zeros(len(c)))
+
+
+class QuantilePanels(Panels):
+    """Panels in the log odds z of the cdf, where a singular density or an end does no harm.
+
+    They run from `first` to `last`. A feature of probability far below ``1 / reach`` is ignored.
+    """
+
+    def __init__(self, law: GeneralLaw, first: float, last: float, reach: float) -> None:
+        super().__init__(law)
+        median = self._distance(np.zeros(1))[0]
+
+        def is_rough(left: Floats, right: Floats) -> np.ndarray:
+            x = self._distance(left[:, None] + (right - left)[:, None] * UNIT_POINTS)
+            share = np.minimum(1, 1e3 * np.minimum(expit(right), reach * expit(-left)))
+            return roughness(x) * (right - left) * share > _ROUGH * (x[:, -1] + median)
+
+        edges = np.linspace(first, last, math.ceil((last - first) / _WIDTH) + 1)
+        self.left, self.right = halve(edges[:-1], edges[1:], is_rough)
+
+    def _distance(self, c: Floats) -> Floats:
+        x = np.empty(c.shape)
+        with quietly():
+            x[c <= 0] = self.standard.ppf(expit(c[c <= 0]))
+            x[c > 0] = self.standard.isf(expit(-c[c > 0]))
+        # Some quantile functions give up within rounding of an end.
+        low, high = self.standard.support()
+        x = np.where(np.isnan(x) & (abs(c) > 36), np.where(c < 0, low, high), x)
+        return np.clip(x, low, high) - low
+
+    def _density(self, c: Floats) -> Floats:
+        return expit(c) * expit(-c)
+
+    def _above(self, c: Floats) -> Floats:
+        return expit(-c)
+
+
+class TailPanels(Panels):
+    """Panels in the logarithm of the value, from `start` until the density underflows.
+
+    Only the density is used, since many of scipy's laws have no accurate `sf` or `isf` below
+    1e-16. Masses on the integers are joined into a density. A power tail leaves a `remainder`.
+    """
+
+    def __init__(self, law: GeneralLaw, start: float) -> None:
+        super().__init__(law)
+        self.index = tail_index(law)
+        edges = np.arange(math.log(max(start - self.low, 1e-300)), 500, _WIDTH)
+        alive = np.logical_and.accumulate(np.isfinite(self._log_density(edges)))
+        edges = edges[: max(alive.sum() + 1, 2)]
+        left, right = halve(edges[:-1], edges[1:], self._is_coarse)
+        kept = max(np.logical_and.accumulate(np.isfinite(self._log_density(right))).sum(), 1)
+        self.left, self.right = left[:kept], right[:kept]
+        self.remainder = float(self._density(self.right[-1:])[0]) / self.index
+        masses = np.append(self._mass(self.left, self.right), self.remainder)
+        self._beyond = np.cumsum(masses[::-1])[::-1]
+
+    def sf(self, x: Floats) -> Floats:
+        """Return P(X > x) from `start` onwards."""
+        with quietly():
+            return self._above(np.log((x - self.loc) / self.scale - self.low))
+
+    def _is_coarse(self, left: Floats, right: Floats) -> np.ndarray:
+        heights = self._log_density(left[:, None] + (right - left)[:, None] * UNIT_POINTS)
+        with quietly():
+            # Rounding in a formula grows with the size of its logarithm.
+            error = roughness(heights) * (right - left) / (1 + abs(heights[:, 0]))
+            smooth = (np.ptp(heights, axis=1) <= 3) & (error <= _ROUGH)
+        return np.isfinite(heights[:, 0]) & ~smooth
+
+    def _log_density(self, c: Floats) -> Floats:
+        with quietly():
+            x = self.low + np.exp(c)
+            if is_discrete(self.standard):
+                k = np.floor(x)
+                heights = (1 - (x - k)) * self.standard.logpmf(k)
+                heights += (x - k) * self.standard.logpmf(k + 1)
+            else:
+                heights = self.standard.logpdf(x)
+            return np.where((heights > _UNDERFLOW) & (heights < np.inf), heights + c, -np.inf)
+
+    def _mass(self, left: Floats, right: Floats) -> Floats:
+        width = right - left
+        return self._density(left[:, None] + width[:, None] * _POINTS) @ _WEIGHTS * width
+
+    def _distance(self, c: Floats) -> Floats:
+        return np.exp(c)
+
+    def _density(self, c: Floats) -> Floats:
+        return np.exp(self._log_density(c))
+
+    def _above(self, c: Floats) -> Floats:
+        inside = np.minimum(c, self.right[-1])
+        panel = np.searchsorted(self.right, inside)
+        above = self._beyond[panel + 1] + self._mass(inside, self.right[panel])
+        return above * np.exp(inside - c) ** self.index

@@ -1,0 +1,112 @@
+"""The law of a stage's length in the gated M/G/infinity queue."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qlib.errors import warn_accuracy
+from qlib.gated.panels import ORDER, quietly
+from qlib.gated.stage_chain import StageChain, next_ratio
+from qlib.laws.base import Law
+from qlib.laws.continuous import ContinuousLaw
+from qlib.laws.discrete import DiscreteLaw
+from qlib.validation import Floats
+
+
+class _LongestService(Law):
+    """The longest of max(1, N) service times, where N is Poisson with a random mean."""
+
+    def __init__(self, chain: StageChain) -> None:
+        self._chain, self._grid = chain, chain.grid
+
+    def support(self) -> tuple[float, float]:
+        low, high = self._grid.law.support()
+        return float(low), float(high)
+
+    def var(self) -> float:
+        if self._grid.tail and self._grid.tail.index < 4:
+            return super().var()
+        return self._power_mean(abs(self._grid.nodes.values - self.mean()), 2)
+
+    def _cdf(self, x: Floats) -> Floats:
+        below, above = self._grid.levels(x)
+        served = self._chain.average(
+            lambda a, g, u: -np.exp(-a * u) * np.expm1(-a * g), below, above
+        )
+        return served + self._chain.idle * below
+
+    def _sf(self, x: Floats) -> Floats:
+        above = self._grid.levels(x)[1]
+        return self._chain.average(lambda a, u: -np.expm1(-a * u), above) + self._chain.idle * above
+
+    def _moment(self, n: int) -> float:
+        values, tail = self._grid.nodes.values.copy(), self._grid.tail
+        if tail and tail.index <= n * (1 + 1e-9):
+            return math.inf
+        if tail and tail.remainder:  # the last node stands for a power tail
+            values[-1] = tail.values(tail.right[-1:])[0] * (1 - n / tail.index) ** (-1 / n)
+        return self._power_mean(values, n)
+
+    def _power_mean(self, values: Floats, n: int) -> float:
+        with quietly():
+            terms = np.exp(np.log(self._chain.weights) + n * np.log(values))
+            total, tail = float(terms.sum()), self._grid.tail
+        if tail and not tail.remainder:
+            end = values > 0.99 * values[-ORDER]
+            if terms[end & (self._grid.nodes.above < 1e-250)].sum() > 1e-10 * total:
+                warn_accuracy(f"moment {n} depends on probabilities too small for floating point")
+        return total
+
+    def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
+        negligible = np.cumsum(self._chain.weights[::-1])[::-1] < 1e-14
+        far = self._grid.nodes.values[np.count_nonzero(~negligible) - 1]
+
+        def transform(at: complex) -> complex:
+            end = min(far, 750 / at.real) if at.real else far
+            values, weights = self._chain.rule(lambda x: abs(at) * np.minimum(x, end) / 12)
+            with quietly():
+                return complex(weights @ np.exp(-at * values))
+
+        return np.array([transform(complex(at)) for at in s])
+
+
+class StageLength(_LongestService, ContinuousLaw):
+    """A stage's length, when service times have a density or atoms off the whole numbers."""
+
+    def atoms(self) -> tuple[Floats, Floats]:
+        places = self._grid.atoms.values
+        return places.copy(), self._chain.weights[: len(places)].copy()
+
+    def _pdf(self, x: Floats) -> Floats:
+        if len(self._grid.atoms.values):
+            return np.zeros(len(x))
+        ratio = self._chain.average(next_ratio, self._grid.levels(x)[1], np.zeros(len(x)))
+        with quietly():
+            density = np.nan_to_num(self._grid.law.pdf(x), posinf=np.inf)
+            return np.where(np.isinf(density), np.inf, density * ratio)
+
+    def _scale(self) -> float:
+        middle = np.searchsorted(np.cumsum(self._chain.weights), 0.5)
+        return float(self._grid.nodes.values[middle]) - self.support()[0] or super()._scale()
+
+    def _rvs(self, count: int, rng: np.random.Generator) -> NDArray[Any]:
+        weights = self._chain.weights
+        lengths = rng.choice(self._grid.nodes.values, count, p=weights / weights.sum())
+        if len(self._grid.atoms.values):
+            return lengths
+        # One more stage turns the nodes into a continuous law. The tail probabilities of its
+        # service times are a Poisson process on (0, 1), and the least of them is wanted.
+        with quietly():
+            least = rng.exponential(size=count) / (self._chain.arrival_rate * lengths)
+            return self._grid.law.isf(np.where(least < 1, least, 1 - rng.random(count)))
+
+
+class LatticeStageLength(_LongestService, DiscreteLaw):
+    """A stage's length, when service times are whole numbers."""
+
+    def _pmf(self, k: Floats) -> Floats:
+        with quietly():
+            atoms = self._grid.law.pmf(k)
+        return atoms * self._chain.average(next_ratio, self._grid.levels(k)[1], atoms)
