@@ -16,6 +16,8 @@ class Counts(DiscreteLaw):
     def __init__(self, least: int, masses: Floats) -> None:
         self._least = float(least)
         self._masses = np.append(masses / masses.sum(), 0)
+        self._above = np.append(np.cumsum(self._masses[:0:-1])[::-1], 0)
+        self._below = np.where(self._above < 0.5, 1 - self._above, np.cumsum(self._masses))
 
     def support(self) -> tuple[float, float]:
         return self._least, math.inf
@@ -35,11 +37,10 @@ class Counts(DiscreteLaw):
         return self._masses[self._index(k)]
 
     def _cdf(self, x: Floats) -> Floats:
-        above = self._sf(x)
-        return np.where(above < 0.5, 1 - above, np.cumsum(self._masses)[self._index(x)])
+        return self._below[self._index(x)]
 
     def _sf(self, x: Floats) -> Floats:
-        return np.append(np.cumsum(self._masses[:0:-1])[::-1], 0)[self._index(x)]
+        return self._above[self._index(x)]
 
     def _moment(self, n: int) -> float:
         with np.errstate(divide="ignore", over="ignore"):

@@ -76,7 +76,8 @@ class DMInfinity(Frozen):
 
     def _ages(self) -> Floats:
         """Return the ages, in mean service times, of enough customers for the farthest tail."""
-        return self._step * np.arange(math.ceil(42 * self.rho + 40 * math.sqrt(self.rho)) + 200)
+        count = math.ceil(42 * self.rho + 40 * math.sqrt(self.rho)) + 200
+        return np.arange(count, dtype=np.float64) * np.float64(self._step)
 
 
 def _successes(success: Floats, failure: Floats) -> Counts:

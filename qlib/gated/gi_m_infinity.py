@@ -98,7 +98,9 @@ class GatedGIMInfinity(Frozen):
     @functools.cached_property
     def _size(self) -> Counts:
         gaps, masses = self._gaps(self._grid)
-        if (outlasts := masses @ np.exp(-gaps)) < 1e-3:  # then rare short gaps decide the tail
+        if (
+            outlasts := float(masses @ np.exp(-gaps))
+        ) < 1e-3:  # then rare short gaps decide the tail
             depth = 40 - math.log(max(outlasts, 1e-280))
             gaps, masses = self._gaps(Grid("interarrival", self.interarrival, depth=depth))
         return Counts(1, self._sharpen_left_tail(size_probabilities(gaps, masses)))

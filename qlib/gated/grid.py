@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import expit
 
 from qlib.errors import ModelError, warn_accuracy
 from qlib.frozen import brief
@@ -58,8 +59,9 @@ class Grid:
         elif law.support()[1] < math.inf:
             self.panels.append(QuantilePanels(law, -depth, 45 + math.log(reach), reach))
         else:
-            self.panels.append(QuantilePanels(law, -depth, 0, reach))
-            self.tail = TailPanels(law, standard_form(law)[0].median())
+            odds, start = _tail_start(law)
+            self.panels.append(QuantilePanels(law, -depth, odds, reach))
+            self.tail = TailPanels(law, start)
         self.panels += [self.tail] if self.tail else []
         parts = [part.nodes(part.left, part.right) for part in self.panels]
         if self.tail and self.tail.remainder:
@@ -122,6 +124,16 @@ class Grid:
         stays, new = self.subdivide(ruler)
         masses = np.append(self.nodes.masses[stays], new.masses)
         return np.append(self.nodes.values[stays], new.values), masses / masses.sum()
+
+
+def _tail_start(law: GeneralLaw) -> tuple[float, float]:
+    """Return the log odds and value of the median, or of a later point if that underflows."""
+    standard = standard_form(law)[0]
+    with quietly():
+        for odds in range(30):
+            if (start := standard.isf(expit(-odds))) > 1e-200:
+                break
+    return odds, start
 
 
 def _list_atoms(name: str, law: GeneralLaw) -> tuple[Floats, Floats, float]:

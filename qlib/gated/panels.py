@@ -140,25 +140,40 @@ class TailPanels(Panels):
         edges = np.arange(math.log(max(start - self.low, 1e-300)), 500, _WIDTH)
         alive = np.logical_and.accumulate(np.isfinite(self._log_density(edges)))
         edges = edges[: max(alive.sum() + 1, 2)]
+        self._end = math.inf  # the first point found where the density fails
         left, right = halve(edges[:-1], edges[1:], self._is_coarse)
-        kept = max(np.logical_and.accumulate(np.isfinite(self._log_density(right))).sum(), 1)
+        kept = max(np.count_nonzero(right < self._end), 1)
         self.left, self.right = left[:kept], right[:kept]
         self.remainder = float(self._density(self.right[-1:])[0]) / self.index
-        masses = np.append(self._mass(self.left, self.right), self.remainder)
-        self._beyond = np.cumsum(masses[::-1])[::-1]
+        self._sum_tail()
+        # Near a mode the density is flat while the probability beyond it falls fast.
+        self.left, self.right = halve(self.left, self.right, self._is_steep)
+        self._sum_tail()
 
     def sf(self, x: Floats) -> Floats:
         """Return P(X > x) from `start` onwards."""
         with quietly():
             return self._above(np.log((x - self.loc) / self.scale - self.low))
 
+    def _sum_tail(self) -> None:
+        masses = np.append(self._mass(self.left, self.right), self.remainder)
+        self._beyond = np.cumsum(masses[::-1])[::-1]
+
+    def _is_steep(self, left: Floats, right: Floats) -> np.ndarray:
+        above = self._above(left)
+        return (above > 1e-6) & (above > math.exp(_WIDTH) * self._above(right))
+
     def _is_coarse(self, left: Floats, right: Floats) -> np.ndarray:
-        heights = self._log_density(left[:, None] + (right - left)[:, None] * UNIT_POINTS)
+        c = left[:, None] + (right - left)[:, None] * UNIT_POINTS
+        heights = self._log_density(c)
+        self._end = c[np.isinf(heights)].min(initial=self._end)
         with quietly():
             # Rounding in a formula grows with the size of its logarithm.
             error = roughness(heights) * (right - left) / (1 + abs(heights[:, 0]))
-            smooth = (np.ptp(heights, axis=1) <= 3) & (error <= _ROUGH)
-        return np.isfinite(heights[:, 0]) & ~smooth
+            # Far out, what looks like a kink is noise, which halving would chase for ever.
+            noise = (heights[:, 0] < -40) & (right - left < _WIDTH / 3)
+            smooth = (np.ptp(heights, axis=1) <= 3) & ((error <= _ROUGH) | noise)
+        return (left < self._end) & ~smooth
 
     def _log_density(self, c: Floats) -> Floats:
         with quietly():

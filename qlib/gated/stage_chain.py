@@ -43,6 +43,9 @@ class StageChain:
 
     def __init__(self, arrival_rate: float, grid: Grid) -> None:
         self.arrival_rate, self.grid = arrival_rate, grid
+        outruns_floats = grid.tail is not None and grid.tail.remainder > 0
+        if outruns_floats:
+            self._check_range((arrival_rate * grid.nodes.masses[-1] * grid.nodes.values[-1]) ** 2)
         nodes = _lump_far_tail(grid.nodes, arrival_rate)
         self.arrivals, spread = _condense(arrival_rate * nodes.values)
         moves = np.vstack(
@@ -60,8 +63,11 @@ class StageChain:
         self.shares[order] = stationary(moves[np.ix_(order, order)])
         self.idle = float(self.shares @ np.exp(-self.arrivals))
         self.weights = self._weigh(grid.nodes)
-        if grid.tail and grid.tail.remainder:
-            self._check_range(self.shares[-1] * (moves[-1] @ self.arrivals))
+        if outruns_floats and (mean := self.shares @ self.arrivals) > 0:
+            # The last node is exact only in the mean, so the stage that follows it is in doubt.
+            error = self._check_range(self.shares[-1] * (moves[-1] @ self.arrivals) / mean)
+            if error > 1e-9:
+                warn_accuracy(f"the tail of service outruns floats: errors may reach {error:.0e}")
 
     def average(self, kernel: Callable[..., Floats], *columns: Floats) -> Floats:
         """Average ``kernel(arrival_rate * Y, *columns)`` over Y, at each entry of the columns."""
@@ -77,16 +83,13 @@ class StageChain:
     def _weigh(self, nodes: Nodes) -> Floats:
         return nodes.masses * np.maximum(self.average(next_ratio, nodes.above, nodes.atoms), 0)
 
-    def _check_range(self, doubtful: float) -> None:
-        """The last node is exact only in the mean, so the stage that follows it is in doubt."""
-        error = doubtful / max(self.shares @ self.arrivals, 1e-300)
+    def _check_range(self, error: float) -> float:
         if not error < 1e-3:
             raise ModelError(
                 f"service must have a tail light enough for stage lengths to fit in floating "
                 f"point at arrival_rate {self.arrival_rate:g}; got {brief(self.grid.law)}"
             )
-        if error > 1e-9:
-            warn_accuracy(f"the tail of service outruns floating point: errors may be {error:.0e}")
+        return error
 
 
 def _blocks(column: Floats, width: int) -> list[Floats]:

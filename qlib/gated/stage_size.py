@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import gammaln, pdtr, pdtrc, stirling2
+from scipy.special import pdtrc, stirling2
 
 from qlib.errors import warn_accuracy
 from qlib.gated.panels import quietly
+from qlib.gated.poisson import poisson_cdf, poisson_pmf, poisson_sf
 from qlib.gated.stage_chain import StageChain
 from qlib.laws.base import Law
 from qlib.laws.discrete import DiscreteLaw
@@ -49,19 +50,19 @@ class StageSize(DiscreteLaw):
             density = law.pmf(np.round(y)) if isinstance(law, DiscreteLaw) else law.pdf(y)
             return density / self._chain.arrival_rate
 
-        return self._mix(_poisson_pmf, sharp, k, 0, 0) + self._chain.idle * (k == 1)
+        return self._mix(poisson_pmf, sharp, k, 0, 0) + self._chain.idle * (k == 1)
 
     def _cdf(self, x: Floats) -> Floats:
-        return self._mix(pdtr, self._length.cdf, x, 1, 0)
+        return self._mix(poisson_cdf, self._length.cdf, x, 1, 0)
 
     def _sf(self, x: Floats) -> Floats:
-        return self._mix(pdtrc, self._length.sf, x, 0, 1)
+        return self._mix(poisson_sf, self._length.sf, x, 0, 1)
 
     def _moment(self, n: int) -> float:
         # The factorial moments of N are the moments of its mean.
         orders = np.arange(1, n + 1)
         with quietly():
-            logs = np.log([self._length.moment(order) for order in orders])
+            logs = np.log([self._length.moment(order) for order in range(1, n + 1)])
             factorial = np.exp(logs + orders * math.log(self._chain.arrival_rate))
             return float(stirling2(n, orders) @ factorial) + self._chain.idle
 
@@ -110,16 +111,3 @@ class StageSize(DiscreteLaw):
             sides = weights[roots < low].sum(), weights[roots > high].sum()
             self._rules[band] = rate * lengths[near], weights[near], *sides
         return self._rules[band]
-
-
-def _poisson_pmf(k: Floats, mean: Floats) -> Floats:
-    """Expand about the mode. The plain formula loses as many digits as k has."""
-    stirling = np.where(
-        k < 40,
-        gammaln(k + 1) - k * np.log(k) + k,
-        np.log(2 * np.pi * k) / 2 + (1 / 12 - (1 / 360 - 1 / (1260 * k**2)) / k**2) / k,
-    )
-    with quietly():
-        excess = (mean - k) / k
-        logarithm = np.where(excess > -0.5, np.log1p(excess), np.log(mean / k))
-        return np.exp(k * (logarithm - excess) - stirling)
