@@ -37,7 +37,8 @@ def read_text(path: Path, megabytes: int, encoding: str | None = None) -> str:
     except LookupError:
         raise CommandError(f"{encoding!r} is not the name of an encoding") from None
     except UnicodeError:
-        raise CommandError(f"{path} is not {encoding} text; save it as UTF-8") from None
+        advice = "save it as UTF-8, or give its --encoding"
+        raise CommandError(f"{path} is not {encoding} text; {advice}") from None
     if "\0" in text:
         raise CommandError(f"{path} is not a text file; save it as UTF-8 text")
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -25,6 +25,7 @@ _GROUPED = re.compile(r"[-+]?\d{1,3}([.,'’\s]\d{2,3})+([.,]\d+)?")
 # [0,5; 1], [1,05] and [0,5, 1] were written with decimal commas in mind.
 _COMMAS_IN_DOUBT = re.compile(r"\d;|\d,0\d|\d,\d+, +-?\d|\d, +-?\d+,\d")
 _TYPOGRAPHY = str.maketrans("−\xa0\u202f“”‘", '-  ""\'', "\u200b")
+_TYPOGRAPHY |= {ord(narrow) + 0xFEE0: ord(narrow) for narrow in "0123456789.,+-%[]"}  # full width
 
 
 def decimal_mark(text: str) -> str | None:

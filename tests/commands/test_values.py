@@ -21,6 +21,7 @@ from qlib.commands.values import interpret
         ("0,125", 0.125),
         ("1.125", 1.125),
         ("\xa0−2.5 ", -2.5),
+        ("０．２５", 0.25),
         ("7.1 %", 0.071),
         ("inf", math.inf),
         ("None", None),
