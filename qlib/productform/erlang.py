@@ -74,12 +74,12 @@ class _ErlangPair(Frozen):
             validation.refuse("s2", s2, f"broadcast against the shape {factors[0].shape} of s1")
 
     def summary(self) -> dict[str, object]:
-        """Return the two loads, the share of special tasks and the mean response time."""
+        """Return the two loads, the share of special tasks and the mean time."""
         return {
             "load of node 0 (kappa)": self.kappa,
             "load of node 1 (rho)": self.rho,
             "share of special tasks": self._special_share,
-            "mean response time": sum(1 / rate for rate in self._spare),
+            "mean time through both nodes": sum(1 / rate for rate in self._spare),
         }
 
     def _sojourn_time(self, node: object, extra_phases: int) -> PhaseType:
