@@ -148,3 +148,12 @@ def test_mistakes_are_named():
     ]:
         with pytest.raises(ModelError, match=message):
             ask()
+
+
+def test_balanced_loads_with_rates_far_apart_at_the_largest_population():
+    # The fast node is visited a thousand times a lap, and holds a uniform number of the others.
+    law = ClosedNetwork([1000, 1], [[0.999, 0.001], [1, 0]], 10_000).path_time([0, 1])
+    slow = np.arange(1, 10_001)
+    fast_times = (10_001 - slow) / 1000  # their spread is negligible beside the slow node's
+    expected = stats.gamma(slow).sf(9000 - fast_times).mean()
+    assert law.sf(9000) == pytest.approx(expected, rel=1e-7)
