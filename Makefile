@@ -6,13 +6,17 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: book test lint lab bench lock clean
+.PHONY: book test test-site lint lab bench lock clean
 
 book: .venv/installed
 	$(BIN)/qlib build
 
 test: .venv/installed
 	$(BIN)/python -m pytest --numprocesses auto --dist loadgroup
+
+# These tests read the built site, and need Chromium.
+test-site: book
+	$(BIN)/python -m pytest --numprocesses auto tests/site
 
 lint: .venv/installed
 	$(BIN)/ruff check

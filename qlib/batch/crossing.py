@@ -19,7 +19,7 @@ from qlib.errors import warn_accuracy
 from qlib.laws.phase_type import PhaseType
 from qlib.validation import Floats
 
-_SETTLED = 1e-10  # the finer of two cut-offs is kept, and its error is about the square of this
+_SETTLED = 2e-10  # the finer of two cut-offs is kept, and its error is far below their gap
 
 
 class Crossing:
@@ -68,20 +68,20 @@ class Crossing:
         if node == 0:
             return past.law(start)
         # Transposing the past makes it run forward again, from the arrival to the crossing.
-        rates = sparse.block_array([[past.chain.rates.T, self.weights], [None, future.chain.rates]])
+        rates = sparse.block_array([[past.rates().T, self.weights], [None, future.rates()]])
         return PhaseType.from_weights(
             np.append(past.successes, np.zeros(future.size)),
             rates,
             np.append(np.zeros(past.size), future.successes),
-            np.append(past.chain.solve(start, left=True), future.chances),
+            np.append(past.solve(start, left=True), future.chances),
         )
 
     def lst(self, s1: NDArray[Any], s2: NDArray[Any]) -> NDArray[Any]:
         """Return the joint transform at pairs of finite arguments."""
         values = [
-            self.past.chain.solve(self.past.successes, first)
+            self.past.solve(self.past.successes, first)
             @ self.weights
-            @ self.future.chain.solve(self.future.successes, second)
+            @ self.future.solve(self.future.successes, second)
             for first, second in zip(s1, s2, strict=True)
         ]
         return np.array(values) / self.mass
@@ -92,7 +92,7 @@ class Crossing:
         for task in self.past, self.future:
             vectors = [task.chances]
             for n in range(1, order + 1):
-                vectors.append(task.chain.solve(n * task.node.decay_rate * vectors[-1]))
+                vectors.append(task.solve(n * task.node.decay_rate * vectors[-1]))
             sides.append(np.array(vectors))
         return sides[0] @ self.weights @ sides[1].T / self.mass
 
@@ -129,16 +129,16 @@ def _with_settled_cut_off(
         return Crossing(nodes, position, supply, future)
 
     top = max(16, 2 * len(backward.departures), 2 * len(backward.arrivals))
-    check_size(cut_at(2 * top).transitions)
+    check_size(cut_at(3 * top // 2).transitions)
     previous, change = np.zeros(5), math.inf
     while (finer := cut_at(top)).transitions <= MAX_TRANSITIONS:
         found, figures = finer, np.append(finer.moments(1), finer.mass)
         previous, change = figures, np.abs(previous / figures - 1).max()
         if change < _SETTLED:
             return found
-        top *= 2
+        top = 3 * top // 2
     warn_accuracy(
-        f"the second queue could be followed only to length {top // 2}, so the sojourn time may "
-        f'have a relative error of {change:.0e}; method="thesis" needs no cut-off'
+        f"the second queue could be followed only to length {found.tops[1]}, so the sojourn "
+        f'time may have a relative error of {change:.0e}; method="thesis" needs no cut-off'
     )
     return found

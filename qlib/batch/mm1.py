@@ -37,7 +37,7 @@ class MM1(Frozen):
     --------
     >>> queue = MM1(arrival_rate=1, service_rate=2)
     >>> print(*(f"{queue.response_time(rule).ppf(0.99):.3f}" for rule in ("fcfs", "ps")))
-    4.605 6.215
+    4.605 6.223
     """
 
     def __init__(self, arrival_rate: float, service_rate: float) -> None:

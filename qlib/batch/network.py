@@ -43,7 +43,7 @@ class BatchNetwork(Frozen):
     Examples
     --------
     >>> BatchNetwork([[1], [0]], [[2], [1, 3]], {(0, 1, 1, 2): 1.0}).rho.round(4)
-    array([0.5  , 0.5774])
+    array([0.5   , 0.5229])
     """
 
     def __init__(

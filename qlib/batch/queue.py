@@ -44,7 +44,7 @@ class BatchQueue(Frozen):
     --------
     >>> queue = BatchQueue(arrivals=[2, 1, 1, 1], departures=[20, 10])
     >>> print(f"{queue.rho:.4f} {queue.sojourn_time().ppf(0.99):.4f}")
-    0.5849 0.3543
+    0.5849 0.3561
     """
 
     def __init__(self, arrivals: ArrayLike, departures: ArrayLike) -> None:

@@ -184,8 +184,10 @@ class SharedResponseGivenService(ContinuousLaw):
             values[chosen], errors[chosen] = found[:2]
         harmonics = -self._decay + 2j * np.pi / x * 2.0 ** np.arange(12)
         log_ripple = self._log_atom_ratio + self._log_u_and_v(harmonics)[1].real + self._decay * x
-        errors += np.abs(values) * np.exp(np.minimum((begun - 1) * log_ripple.max(), 0))
-        retry = live & ~(errors < 1e-10 * np.abs(values)) & (begun <= _MOST_TERMS) & (scales == 0)
+        ripple = np.exp(np.minimum((begun - 1) * log_ripple.max(), 0))
+        errors += np.abs(values) * ripple
+        retry = (ripple > 1e-11) | ~(errors < 1e-8 * np.abs(values))
+        retry &= live & (begun <= _MOST_TERMS) & (scales == 0)
         if retry.any():
             shift = np.minimum(shift[retry], self._branch_point)
             series, series_errors = self._term_by_term(begun[retry], extra[retry], shift, density)

@@ -113,6 +113,7 @@ class TaggedTask:
         rates = sparse.block_diag([steps + restart, steps])
         return off_diagonal(rates), np.vstack([geometric, exact])
 
+    @cached_property
     def _behind(self) -> sparse.csr_array:
         rates = sparse.csr_array((self.width, self.width))
         behind = np.arange(self.enough)[:, None]
@@ -123,12 +124,25 @@ class TaggedTask:
             rates += sparse.csr_array((values, (sources.ravel(), targets.ravel())), rates.shape)
         return off_diagonal(rates)
 
+    def rates(self) -> sparse.csr_array:
+        """Return the rates between all the states."""
+        return sparse.kronsum(self._behind, self._ahead[0], format="csr")
+
     @cached_property
-    def chain(self) -> AbsorbingChain:
-        """The chain, with both ways of leaving as exits."""
-        ahead, leaving = self._ahead
-        rates = sparse.kronsum(self._behind(), ahead, format="csr")
-        return AbsorbingChain(rates, np.repeat(leaving.sum(axis=1), self.width))
+    def _phases(self) -> list[AbsorbingChain]:
+        """Every departure changes the phase, except in phase 0. So two small chains serve all."""
+        outflows = self._ahead[1][0].sum(), self.node.departures.sum()
+        return [AbsorbingChain(self._behind, np.full(self.width, rate)) for rate in outflows]
+
+    def solve(self, right: NDArray[Any], s: complex = 0.0, *, left: bool = False) -> NDArray[Any]:
+        """Solve as `AbsorbingChain.solve` does, a phase at a time; phases only ever fall."""
+        ahead = sparse.csr_array(self._ahead[0].T) if left else self._ahead[0]
+        values = right.reshape(-1, self.width).astype(np.result_type(right, s))
+        for phase in range(len(values))[:: -1 if left else 1]:
+            row = slice(*ahead.indptr[phase : phase + 2])
+            known = values[phase] + ahead.data[row] @ values[ahead.indices[row]]
+            values[phase] = self._phases[phase > 0].solve(known, s, left=left)
+        return values.ravel()
 
     @cached_property
     def successes(self) -> Floats:
@@ -139,8 +153,8 @@ class TaggedTask:
     @cached_property
     def chances(self) -> Floats:
         """The probability of success, from each state."""
-        return self.chain.solve(self.successes)
+        return self.solve(self.successes)
 
     def law(self, weights: Floats) -> PhaseType:
         """Return the law of the time to leave, given success, from a weighted first state."""
-        return PhaseType.from_weights(weights, self.chain.rates, self.successes, self.chances)
+        return PhaseType.from_weights(weights, self.rates(), self.successes, self.chances)

@@ -38,7 +38,7 @@ class BatchTandem(Frozen):
     ----------
     arrivals, departures : pair of array_like
         Each node's rates of batches of size 1, 2, ...; the second node's own arrivals may be
-        ``[0]``. Exact sojourn times need sizes up to about 16, or more if few sizes occur.
+        ``[0]``. Exact sojourn times need sizes up to about 12, or more if few sizes occur.
 
     Attributes
     ----------

@@ -25,6 +25,7 @@ class AbsorbingChain:
     def __init__(self, rates: Any, exits: Floats) -> None:
         self.rates = off_diagonal(rates)
         self.exits = exits
+        self._latest: tuple[Any, list[tuple[Any, int]]] | None = None
         # One LU of the whole matrix would fill in between the classes; small blocks do not.
         self._blocks = []
         for states in _blocks_downstream_first(self.rates):
@@ -34,25 +35,36 @@ class AbsorbingChain:
             outside[states] = 0
             self._blocks.append((states, rows, inside, exits[states] + rows @ outside))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_latest": None}  # factors cannot be pickled
+
+    def _factorise(self, s: complex, dtype: np.dtype[Any]) -> list[tuple[Any, int]]:
+        """Return each block's factors, and the steps of refinement that it needs."""
+        if self._latest is None or self._latest[0] != (s, dtype):
+            factors = []
+            for _, _, inside, leak in self._blocks:
+                diagonal = (s + leak + inside.sum(axis=1)).astype(dtype)
+                matrix = sparse.csc_array(sparse.diags_array(diagonal) - inside)
+                lu = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+                factors.append((lu, 0 if ((s + leak).real > 0.02 * abs(diagonal)).all() else 2))
+            self._latest = (s, dtype), factors
+        return self._latest[1]
+
     def solve(self, right: NDArray[Any], s: complex = 0.0, *, left: bool = False) -> NDArray[Any]:
         """Solve (sI - Q) x = `right`, or x (sI - Q) = `right` if `left`."""
         solution = np.zeros(len(right), dtype=np.result_type(right, s, float))
         inflow = right.astype(solution.dtype)
-        for states, rows, inside, leak in self._blocks[:: -1 if left else 1]:
-            diagonal = (s + leak + inside.sum(axis=1)).astype(solution.dtype)
-            factors = splu(
-                sparse.csc_array(sparse.diags_array(diagonal) - inside),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.0,
-            )
+        blocks = list(zip(self._blocks, self._factorise(s, solution.dtype), strict=True))
+        for (states, rows, inside, leak), (factors, steps) in blocks[:: -1 if left else 1]:
             if left:
                 solution[states] = factors.solve(inflow[states], trans="T")
-                inflow += solution[states] @ rows
+                if len(blocks) > 1:
+                    inflow += solution[states] @ rows
                 continue
-            known = inflow[states] + rows @ solution
+            known = inflow[states] + (rows @ solution if len(blocks) > 1 else 0)
             x = factors.solve(known)
             # A residual written with differences restores a leak that the diagonal rounded off.
-            for _ in range(2):
+            for _ in range(steps):
                 residual = known - (s + leak) * x
                 np.subtract.at(residual, inside.row, inside.data * (x[inside.row] - x[inside.col]))
                 x = x + factors.solve(residual)

@@ -63,6 +63,8 @@ def off_diagonal(matrix: Any) -> sparse.csr_array:
     rates = sparse.csr_array(matrix, dtype=float)
     rates = sparse.csr_array(rates - sparse.diags_array(rates.diagonal()))
     rates.eliminate_zeros()
+    # Short indices save a quarter of the memory, and of the time in every product.
+    rates.indices, rates.indptr = sparse.safely_cast_index_arrays(rates)
     return rates
 
 
