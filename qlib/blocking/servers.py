@@ -1,6 +1,5 @@
 """What the two servers do in one slot, as sparse matrices."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,19 @@ MAX_BUSY_STATES = 10_000
 
 def kron(*factors: Any) -> sparse.csr_array:
     """Return the Kronecker product of dense or sparse matrices, in sparse form."""
-    matrices = (sparse.coo_array(factor, dtype=float) for factor in factors)
-    return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, format="coo"), matrices))
+    # Calls to `sparse.kron` would take most of the time that a small model needs.
+    rows, columns, values, shape = np.zeros(1, int), np.zeros(1, int), np.ones(1), (1, 1)
+    for factor in factors:
+        if sparse.issparse(factor):
+            entries = factor.tocoo()
+            i, j, data = entries.row, entries.col, entries.data
+        else:
+            i, j = factor.nonzero()
+            data = factor[i, j]
+        height, width = factor.shape
+        rows, columns = np.add.outer(rows * height, i), np.add.outer(columns * width, j)
+        values, shape = np.multiply.outer(values, data), (shape[0] * height, shape[1] * width)
+    return sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
 
 
 class Servers:
@@ -42,15 +52,21 @@ class Servers:
         The number of customers at node 2 in each state.
     """
 
-    def __init__(self, first: DiscretePhaseType, second: DiscretePhaseType, buffer: int) -> None:
+    def __init__(
+        self,
+        first: DiscretePhaseType,
+        second: DiscretePhaseType,
+        buffer: int,
+        limit: int = MAX_BUSY_STATES,
+    ) -> None:
         for name, service in ("first", first), ("second", second):
             if not isinstance(service, DiscretePhaseType):
                 validation.refuse(name, service, "be a DiscretePhaseType")
         self.buffer = validation.integer("buffer", buffer)
         places, m1, m2 = self.buffer + 1, len(first.exits), len(second.exits)
-        if (size := m1 + places * m1 * m2 + m2) > MAX_BUSY_STATES:
+        if (size := m1 + places * m1 * m2 + m2) > limit:
             raise ModelError(
-                f"buffer and the phases of first and second must give at most {MAX_BUSY_STATES} "
+                f"buffer and the phases of first and second must give at most {limit} "
                 f"server states; got buffer={buffer!r} with {m1} and {m2} phases"
             )
         self.SI, self.BS, self.BL = slice(0, m1), slice(m1, size - m2), slice(size - m2, size)
@@ -60,7 +76,7 @@ class Servers:
 
         a1, T1, t1 = first.initial[None], first.moves, first.exits[:, None]
         a2, T2, t2 = second.initial[None], second.moves, second.exits[:, None]
-        same, fewer, more = (sparse.eye_array(places, k=k) for k in (0, -1, 1))
+        same, fewer, more = (sparse.eye_array(places, k=k, format="coo") for k in (0, -1, 1))
         bottom, top = np.eye(places, 1), np.eye(places, 1, k=1 - places)
         renewal = t2 @ a2
         both_serving = kron(same, T1, T2) + kron(fewer, T1, renewal)
@@ -79,7 +95,7 @@ class Servers:
             [None, kron(same, a1, np.eye(m2)), None],
         )
         self.W = _blocks(
-            [kron([[1]]), None],
+            [kron(np.eye(1)), None],
             [kron(bottom, t2), kron(same, T2) + kron(fewer, renewal)],
         )
 

@@ -52,8 +52,8 @@ class BlockingTandem(Frozen):
     -----
     The solver doubles the height of the first queue's busy periods at each step, and its cost is
     cubic in B. Nothing is truncated, and far tails and tiny probabilities keep their relative
-    accuracy. That is about 1e-12, or :math:`10^{-15} / (1 - \rho)` in heavy load, and an
-    `AccuracyWarning` comes if it may be worse than 1e-7.
+    accuracy. That is about 1e-12, or :math:`10^{-15} / (1 - \rho)` in heavy load, and worse if
+    bursts are also very long. An `AccuracyWarning` comes if it may be worse than 1e-7.
 
     With :math:`m_1`, :math:`m_2` and :math:`l` phases there are
     :math:`n = (B + 1) m_1 m_2 + m_1 + m_2` server states. The order of the paper's blocks,
@@ -79,7 +79,8 @@ class BlockingTandem(Frozen):
     ) -> None:
         if not isinstance(arrivals, DiscreteMAP):
             validation.refuse("arrivals", arrivals, "be a DiscreteMAP")
-        self._servers, self._factors = Servers(first, second, buffer), factorise(arrivals)
+        self._servers = Servers(first, second, buffer, limit=MAX_DOUBLING_ORDER)
+        self._factors = factorise(arrivals)
         self.arrivals, self.first, self.second = arrivals, first, second
         self.buffer = self._servers.buffer
         (busy, free), (phases, kinds) = self._servers.U.shape, self._factors.L.shape
