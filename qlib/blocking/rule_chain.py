@@ -23,7 +23,7 @@ _NO_SERVICE, _BLOCKED = -1, -2
 
 
 class Line(NamedTuple):
-    """The customers at each node, and the phase of each server."""
+    """The customers at each node, and each server's phase: -1 if it is idle, -2 if blocked."""
 
     n1: int
     s1: int
@@ -56,7 +56,7 @@ class RuleChain:
         D = tandem.arrivals.D0, tandem.arrivals.D1
         width = (tandem.buffer + 3) * len(tandem.first.exits) * len(tandem.second.exits) * len(D[0])
         cut = validation.integer("cut", cut, minimum=1, maximum=MAX_STATES // width)
-        slot = cache(self._outcomes)
+        slot = cache(self.outcomes)
 
         def moves(line: Line, arriving: int) -> list[tuple[Line, float]]:
             return slot(line, int(arriving and line.n1 < cut))
@@ -104,7 +104,7 @@ class RuleChain:
             law = step @ law
         return np.array(pmf)
 
-    def _outcomes(self, line: Line, arrivals: int) -> list[tuple[Line, float]]:
+    def outcomes(self, line: Line, arrivals: int) -> list[tuple[Line, float]]:
         """List where one slot can lead, if so many customers arrive in it."""
         first, second, buffer = self.tandem.first, self.tandem.second, self.tandem.buffer
         outcomes = []

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from qlib import DiscreteMAP, DiscretePhaseType, ModelError
+from qlib.blocking.plain_data import arrivals_from_data, service_from_data
 
 
 @pytest.mark.parametrize(("phases", "mean"), [(1, 15), (5, 15), (40, 41), (3, 1e6), (2, 1e12)])
@@ -73,3 +74,17 @@ def test_bad_services_are_refused(alpha, T, message):
 def test_bad_arrivals_are_refused(D0, D1, message):
     with pytest.raises(ModelError, match=message):
         DiscreteMAP(D0, D1)
+
+
+def test_plain_data_chooses_the_constructor_by_its_keys():
+    bursty = {"arrival_probability": 0.5, "mean_sojourn": 4}
+    assert arrivals_from_data("arrivals", bursty).rate == 0.25
+    assert arrivals_from_data("arrivals", {"D0": [[0.5]], "D1": [[0.5]]}).rate == 0.5
+    assert service_from_data("first", {"mean": 4}).var() == 12
+    assert service_from_data("first", {"alpha": [1], "T": [[0.5]]}).mean() == 2
+
+
+@pytest.mark.parametrize("data", [15, "geometric(15)", {}, {"mean": 2, "p": 1}, {"mean": "2"}])
+def test_bad_plain_data_names_its_parameter(data):
+    with pytest.raises(ModelError, match="second"):
+        service_from_data("second", data)
