@@ -1,0 +1,132 @@
+"""The Laplace transform of a piecewise polynomial, exact however fast exp(-sx) oscillates.
+
+This is Filon's idea: approximate the function once, and integrate the exponential exactly.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre, polynomial
+from numpy.typing import NDArray
+from scipy.special import expm1, factorial
+
+from qlib.numerics.quadrature import gauss_panels
+from qlib.validation import Floats
+
+_ORDER = 16
+_MAX_PANELS = 20_000
+_MAX_HALVINGS = 100
+_SERIES_TERMS = 30
+_SERIES_RADIUS = 3.0  # beyond it a Taylor series cancels, and within it integration by parts does
+_CHUNK_PAIRS = 8000
+
+
+def fit_panels(
+    function: Callable[[Floats], Floats], edges: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Halve the panels between `edges` until a polynomial fits a monotone function on each.
+
+    Returns
+    -------
+    edges, coefficients, errors : ndarray
+        A row of Legendre coefficients for each panel, and the size of its misfit.
+    """
+    # The nodes include both ends, so that no step of a monotone function is overlooked.
+    nodes = -np.cos(np.linspace(0, np.pi, _ORDER))
+    to_coefficients = np.linalg.inv(legendre.legvander(nodes, _ORDER - 1)).T
+    low, high, before = edges[:-1], edges[1:], np.full(len(edges) - 1, np.inf)
+    accepted, count = [], len(low)
+    for halvings in range(_MAX_HALVINGS + 1):
+        values = function(low[:, None] + np.outer(high - low, (1 + nodes) / 2))
+        coefficients = values @ to_coefficients
+        errors, sizes = np.abs(coefficients[:, -2:]).sum(axis=1), np.abs(values).max(axis=1)
+        share = (high - low) / high
+        rounding = 2e-14 * sizes + 2e-15 * np.ptp(values, axis=1) / share + 1e-270
+        # A tail that was computed as 1 - cdf is a multiple of 2**-53, and has no finer detail.
+        rounding[(1 - (1 - values) == values).all(axis=1)] += 1e-15
+        stalled = (errors > before / 8) & (
+            errors * share < np.where(sizes < 1e-9, 1e-9, 1e-13) * sizes
+        )
+        rough = (errors > rounding) & ~stalled
+        count += rough.sum()
+        rough &= count <= _MAX_PANELS and halvings < _MAX_HALVINGS
+        accepted.append((low[~rough], coefficients[~rough], errors[~rough]))
+        if not rough.any():
+            break
+        middle = (low[rough] + high[rough]) / 2
+        low, high = np.append(low[rough], middle), np.append(middle, high[rough])
+        before = np.tile(errors[rough], 2)
+    low, coefficients, errors = (np.concatenate(column) for column in zip(*accepted, strict=True))
+    order = np.argsort(low)
+    return np.append(low[order], edges[-1]), coefficients[order], errors[order]
+
+
+class PiecewiseLaplace:
+    """Integrals against exp(-sx) of a function g, given by Legendre coefficients on panels.
+
+    The edges start at 0, and their unit should be the scale on which g has most of its area.
+    """
+
+    def __init__(self, edges: Floats, coefficients: Floats) -> None:
+        self.edges, self.halves = edges, np.diff(edges) / 2
+        self.areas = 2 * self.halves * coefficients[:, 0]
+        self._area_beyond = np.append(np.cumsum(self.areas[::-1])[::-1], 0)
+        sizes = np.maximum(np.abs(coefficients).max(axis=1), 1e-300)
+        self._log_sizes = np.log(sizes) + np.log(self.halves)
+        shapes, order = coefficients / sizes[:, None], coefficients.shape[1]
+
+        y, weights = gauss_panels([-1, 1], (order + _SERIES_TERMS) // 2 + 1)
+        masses = shapes @ legendre.legvander(y, order - 1).T * weights
+        powers = np.arange(_SERIES_TERMS)
+        self._series = (masses @ (y[:, None] ** powers / factorial(powers))).T.copy()
+        derivatives = [legendre.legder(np.eye(order), k) for k in range(order)]
+        self._at_ends = [
+            np.array([shapes @ legendre.legval(end, matrix) for matrix in derivatives])
+            for end in (-1.0, 1.0)
+        ]
+
+        # All the panels before an edge share one Taylor series, in units of that edge.
+        x = (edges[:-1, None] + self.halves[:, None] * (1 + y)) / edges[1:, None]
+        masses = masses * (sizes * self.halves)[:, None]
+        heads = np.zeros((len(edges), _SERIES_TERMS))
+        for k in powers:
+            heads[1:, k], masses = masses.sum(axis=1), masses * x / (k + 1)
+        for j in range(1, len(edges) - 1):
+            heads[j + 1] += heads[j] * (edges[j] / edges[j + 1]) ** powers
+        self._heads = heads.T.copy()
+
+    def __call__(self, s: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Return the integrals of g(x) exp(-sx) and of g(x) (1 - exp(-sx)), at non-zero s."""
+        first = self.edges.searchsorted(2 / np.abs(s), side="right") - 1
+        z = -s * self.edges[first]
+        head_change = z * polynomial.polyval(z, self._heads[1:, first], tensor=False)
+
+        # A panel is skipped once its share has fallen below exp(-depth).
+        depth = 50 + np.abs(np.log(np.abs(s)))
+        stop = self.edges[:-1].searchsorted(depth / np.maximum(s.real, 1e-300))
+        counts, rest = np.maximum(stop - first, 0), np.zeros_like(s)
+        for chunk in np.array_split(np.arange(len(s)), 1 + counts.sum() // _CHUNK_PAIRS):
+            point = np.repeat(chunk, counts[chunk])
+            panel = first[point] + np.arange(len(point)) - point.searchsorted(point)
+            largest_at = self.edges[panel + (s.real[point] < 0)]
+            matters = self._log_sizes[panel] - s.real[point] * largest_at > -depth[point]
+            np.add.at(rest, point[matters], self._on_panels(s[point[matters]], panel[matters]))
+        transform = self._heads[0, first] + head_change + rest
+        return transform, self._area_beyond[first] - rest - head_change
+
+    def _on_panels(self, s: NDArray[Any], panel: NDArray[np.intp]) -> NDArray[Any]:
+        z, values = s * self.halves[panel], np.empty_like(s)
+        at_start = self._log_sizes[panel] - s * self.edges[panel]
+        if len(self._at_ends[0]) == 1:  # a step function needs no series
+            return np.exp(at_start) * self._at_ends[0][0, panel] * -expm1(-2 * z) / z
+        near = np.abs(z) <= _SERIES_RADIUS
+        series = polynomial.polyval(-z[near], self._series[:, panel[near]], tensor=False)
+        values[near] = np.exp(at_start[near] - z[near]) * series
+        z, at_start = z[~near], at_start[~near]
+        left, right = (
+            polynomial.polyval(1 / z, table[:, panel[~near]], tensor=False)
+            for table in self._at_ends
+        )
+        values[~near] = (np.exp(at_start) * left - np.exp(at_start - 2 * z) * right) / z
+        return values
