@@ -98,7 +98,7 @@ class PiecewiseLaplace:
 
     def __call__(self, s: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
         """Return the integrals of g(x) exp(-sx) and of g(x) (1 - exp(-sx)), at non-zero s."""
-        first = self.edges.searchsorted(2 / np.abs(s), side="right") - 1
+        first = self.edges.searchsorted(2 / np.maximum(np.abs(s), 1e-300), side="right") - 1
         z = -s * self.edges[first]
         head_change = z * polynomial.polyval(z, self._heads[1:, first], tensor=False)
 
