@@ -42,8 +42,8 @@ class BalanceEquations(Description):
     Every matrix but :math:`Q` is diagonal. So one phase with the generator ``[[Q]]``, for a
     symbol Q, gives the formulas for any number of phases, if Q is read as the leftmost factor.
 
-    Distinct symbols are taken to be unequal and not zero. Boundary equations can hold
-    :math:`1/(\phi - r)`, so for :math:`\phi = r` derive them again and do not substitute.
+    Distinct symbols are taken to be unequal and not zero. Which streams need eliminating depends
+    on that, so for a case such as :math:`\phi = r` derive the equations again; do not substitute.
 
     A phase may have 30 distinct batch parameters to eliminate, or 6 with symbols.
 

@@ -57,7 +57,7 @@ def _latex(matrix: Any) -> str:
         length = len(sympy.pretty(term, use_unicode=True).splitlines()[-1].replace(" ", ""))
         if used and used + length > _LINE_LENGTH:
             text, used = text + r" \\ & \qquad {}", 0
-        body = sympy.latex(-term if negative else term)
+        body = sympy.latex(-term if negative else term, order="rev-grlex")
         text += (" - " if negative else " + " if text else "") + body
         used += length + 2
     return r"\bigl[" + text.replace(r"\left(", "(").replace(r"\right)", ")") + r"\bigr]"
