@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-_LINE_LENGTH = 36  # in plain characters; a longer sum is broken, to fit a narrow page
+_LINE_LENGTH = 24  # in plain characters; a longer sum is broken, to fit a narrow page
 
 
 class Equation(dict[int, Any]):
