@@ -28,9 +28,11 @@ sphinx:
     - sphinx-mathjax-offline
     - sphinx.ext.autodoc
     - sphinx.ext.napoleon
+    - sphinx.ext.githubpages
   local_extensions:
     site_assets: book/_ext
     ledger_pages: book/_ext
+    finding_aids: book/_ext
   config:
     nb_ipywidgets_js: {} # no scripts from a CDN
     nb_merge_streams: true
@@ -43,6 +45,10 @@ sphinx:
     bibtex_default_style: plain
     autodoc_typehints: none
     autodoc_member_order: bysource
+    autodoc_default_options: {exclude-members: summary}
+    default_role: code
+    napoleon_use_ivar: true
+    napoleon_use_rtype: false
     mathjax3_config:
       tex:
         packages: {"[-]": [noundefined]} # an unknown macro becomes an error that tests can see
