@@ -50,6 +50,7 @@ sphinx:
     napoleon_use_ivar: true
     napoleon_use_rtype: false
     mathjax3_config:
+      chtml: {scale: 0.92}
       tex:
         packages: {"[-]": [noundefined]} # an unknown macro becomes an error that tests can see
         macros: {E: '\mathbb{E}', P: '\mathbb{P}', Var: '\operatorname{Var}', Cov: '\operatorname{Cov}'}

@@ -210,7 +210,9 @@ def _evidence(record: dict[str, Any]) -> str:
     }.get(
         record["measure"], f"{record['measure']} difference {difference:.0e}, limit {tolerance:g}"
     )
-    text = f"{record['routes'][:1].upper()}{record['routes'][1:]}: {outcome.replace('0e+00', '0')}."
+    # A leading symbol, such as k, keeps its case.
+    routes = re.sub(r"^[a-z](?=[a-z]{2})|^a(?= )", lambda first: first[0].upper(), record["routes"])
+    text = f"{routes}: {outcome.replace('0e+00', '0')}."
     if "values" in record and record["measure"] != "symbolic":
         values = record["values"]
         text = (
