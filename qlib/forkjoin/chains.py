@@ -1,5 +1,6 @@
 """Truncated Markov chains of small fork-join queues, built from their rules to check formulas."""
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 
@@ -45,23 +46,22 @@ def deterministic_chain(
 
 
 def poisson_chain(
-    arrival_rate: float, rates: Sequence[float], size: int, ordered: bool = False
+    arrival_rate: float, rates: Sequence[float], shape: tuple[int, ...], ordered: bool = False
 ) -> Floats:
-    """Return the joint law of counts below `size`, when each arrival adds one to every count.
+    """Return the joint law of counts below `shape`, when each arrival adds one to every count.
 
     Count k holds exponential pieces of work with rate ``rates[k]``. Ordinarily it is the queue at
     station k. If `ordered`, it holds increment k, which stations 0 to k all have to serve; they
     take the last increment first, an order that changes no workload.
     """
-    shape = (size,) * len(rates)
-    states = validation.integer("the number of states", size ** len(rates), 1, MAX_STATES)
+    states = validation.integer("the number of states", math.prod(shape), 1, MAX_STATES)
     counts, index = np.indices(shape).reshape(len(rates), -1), np.arange(states)
-    joined = np.ravel_multi_index(tuple(np.minimum(counts + 1, size - 1)), shape)
+    joined = np.ravel_multi_index(tuple(counts + 1), shape, mode="clip")
     arrivals = sparse.csr_array((np.full(states, arrival_rate), (joined, index)), (states, states))
     services = sparse.csr_array((states, states))
     for k, rate in enumerate(rates):
         active = index[(counts[k] > 0) & ~(ordered & counts[k + 1 :].any(axis=0))]
-        moves = (active - size ** (len(rates) - 1 - k), active)
+        moves = (active - math.prod(shape[k + 1 :]), active)
         services += sparse.csr_array((np.full(len(active), rate), moves), (states, states))
     outflow = sparse.diags_array(arrival_rate + services.sum(axis=0))
     # Services only lower the index, so one triangular solve carries the law to the next arrival.

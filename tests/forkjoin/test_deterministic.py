@@ -108,7 +108,7 @@ def test_simulation_agrees():
 
 def test_poisson_chain_gives_the_known_mean_response_time():
     # With two equal stations the mean is (12 - load) / 8 times that of one (Nelson and Tantawi).
-    law = poisson_chain(0.5, [1, 1], 60)
+    law = poisson_chain(0.5, [1, 1], (60, 60))
     assert_allclose((law * np.indices(law.shape).max(axis=0)).sum() / 0.5, 11.5 / 8 * 2, rtol=1e-10)
 
 

@@ -30,7 +30,7 @@ def mixed():
 
 
 def test_transform_and_correlation_match_the_chain():
-    law = poisson_chain(0.3, 1 / STEPS, 26, ordered=True)
+    law = poisson_chain(0.3, 1 / STEPS, (36, 30, 16), ordered=True)
     queue, counts = OrderedForkJoin(0.3, exponentials(*STEPS)), np.indices(law.shape).T
     assert_allclose(
         queue.workload_lst(S), (law.T / ((1 + S.cumsum() * STEPS) ** counts).prod(axis=-1)).sum()
