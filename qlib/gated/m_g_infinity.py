@@ -69,8 +69,8 @@ class GatedMGInfinity(Frozen):
         mean = true_moment(self.service, 1)
         if mean == math.inf:
             raise UnstableError(
-                f"service must have a finite mean; got {brief(self.service)}, "
-                "which makes the load inf where any finite load is stable"
+                f"service must have a finite mean; got {brief(self.service)}. "
+                "The load is infinite, and only a finite load is stable"
             )
         if not mean > 0:
             raise ModelError(f"service must not always be zero; got {brief(self.service)}")

@@ -113,14 +113,15 @@ def _condense(arrivals: Floats) -> tuple[Floats, sparse.csr_array]:
     A long table or a histogram has too many nodes to be states. The next stage depends smoothly
     on the present one, so a crowd of nodes can be interpolated from a few points.
     """
-    if len(arrivals) <= _DIRECT_STATES:
-        return arrivals, sparse.eye_array(len(arrivals), format="csr")
     states, spreads = [], []
     bands = np.floor(np.log1p(arrivals))
+    if len(arrivals) <= _DIRECT_STATES:
+        # Above the first band, interpolation would cost the far left tail its relative accuracy.
+        bands = np.minimum(bands, 1)
     for group in np.split(arrivals, np.flatnonzero(np.diff(bands)) + 1):
         logs = np.log1p(group)
         edges = np.array([logs.min(), logs.max()])
-        crowded = len(group) > 2 * DEGREE and edges[0] < edges[1]
+        crowded = len(group) > 2 * DEGREE and 1e-200 < edges[1] - edges[0] < 1
         states.append(np.expm1(panel_points(edges)) if crowded else group)
         spreads.append(interpolation(edges, logs) if crowded else sparse.eye_array(len(group)))
     return np.concatenate(states), sparse.block_diag(spreads, format="csr")
