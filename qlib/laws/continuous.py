@@ -47,9 +47,9 @@ class ContinuousLaw(Law):
         values = np.full(len(below), np.nan)
         lower = below <= 0.5
         places, masses = self.atoms()
-        for place, mass, cdf, sf in zip(
-            places, masses, self.cdf(places), self.sf(places), strict=True
-        ):
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            tails = self.cdf(places), self.sf(places)  # most atoms lie far from any level asked for
+        for place, mass, cdf, sf in zip(places, masses, *tails, strict=True):
             values[np.isnan(values) & (cdf - mass < below) & (below <= cdf) & lower] = place
             reached = (sf <= above) | ((below <= cdf) & (above > 1e-9))
             values[np.isnan(values) & (above < sf + mass) & reached & ~lower] = place

@@ -1,0 +1,63 @@
+"""Runs every chapter and notebook through nbval, and holds their code to the project's lint."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jupytext
+import pytest
+
+from qlib.commands.chapters import pages, read_chapter
+
+ROOT = Path(__file__).parents[2]
+CHAPTERS = [path for path in pages(ROOT) if read_chapter(path) is not None]
+LESSONS = [path for path in CHAPTERS if path.stem != "intro"]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+def name(path):
+    return f"{path.parent.name}/{path.stem}"
+
+
+def run_module(*arguments, folder):
+    done = subprocess.run(
+        [sys.executable, "-m", *map(str, arguments)], cwd=folder, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("path", CHAPTERS + NOTEBOOKS, ids=name)
+def test_it_runs_outside_the_checkout(path, tmp_path):
+    jupytext.write(jupytext.read(path), tmp_path / "copy.ipynb")
+    options = "--nbval-lax", "--nbval-current-env", "-x", "-p", "no:hypothesispytest"
+    assert " passed" in run_module("pytest", *options, "copy.ipynb", folder=tmp_path)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_a_notebook_stores_its_key_figures_for_nbval(path):
+    (cell,) = [cell for cell in jupytext.read(path).cells if "key_figures(" in cell.source]
+    assert "NBVAL_CHECK_OUTPUT" in cell.source
+    assert "p99" in cell.outputs[0].data["text/plain"]
+
+
+def test_the_chapters_code_passes_ruff(tmp_path):
+    for path in CHAPTERS:
+        jupytext.write(jupytext.read(path), tmp_path / f"{name(path).replace('/', '-')}.ipynb")
+    rules = "--isolated", "--select", "F,E7,E9,B", "--ignore", "B905,B018,B023"
+    assert "passed" in run_module("ruff", "check", *rules, folder=tmp_path)
+
+
+@pytest.mark.parametrize("path", LESSONS, ids=name)
+def test_a_chapter_can_be_rerun_and_taught_from(path):
+    text = path.read_text(encoding="utf-8")
+    exercises = re.findall(r"\{exercise(?:-start)?\}.*\n:label: (\S+)", text)
+    assert len(exercises) >= 3
+    assert re.findall(r"\{solution(?:-start)?\} (\S+)\n:class: dropdown", text) == exercises
+    assert text.count("[parameters]") == text.count("key_figures(") == 1
+
+
+@pytest.mark.parametrize("part", sorted({path.parent for path in LESSONS}), ids=lambda p: p.name)
+def test_each_part_has_a_slider(part):
+    assert any("slider(" in path.read_text(encoding="utf-8") for path in part.glob("*.md"))

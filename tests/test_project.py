@@ -1,0 +1,104 @@
+"""The project's shape: which way imports point, and that its lists of packages and names agree."""
+
+import ast
+import doctest
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+import qlib
+
+ROOT = Path(__file__).parent.parent
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+REQUIRED = [
+    *PROJECT["dependencies"],
+    *(r for e in PROJECT["optional-dependencies"].values() for r in e),
+]
+LAYERS = [
+    {"errors"},
+    {"validation", "frozen"},
+    {"numerics", "simulation"},
+    {"laws"},
+    {"batch", "productform", "blocking", "modulated", "gated", "forkjoin"},
+    {"presentation"},
+    {"commands"},
+]
+HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
+OWNERS = {
+    **dict.fromkeys(["matplotlib", "plotly", "IPython"], "presentation"),
+    **dict.fromkeys(["papermill", "jupyter_book", "nbformat", "yaml"], "commands"),
+}
+
+
+def imports(path):
+    """Yield each imported module, and whether it waits until a function is called."""
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    functions = [node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
+    deferred = {node for function in functions for node in ast.walk(function)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from ((alias.name, node in deferred) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from ((f"{node.module}.{alias.name}", node in deferred) for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", HEIGHT)
+def test_imports_point_one_way(layer):
+    paths = [*ROOT.glob(f"qlib/{layer}.py"), *ROOT.glob(f"qlib/{layer}/*.py")]
+    assert paths
+    for path in paths:
+        for module, deferred in imports(path):
+            top, _, part = module.partition(".")
+            part = part.partition(".")[0]
+            assert OWNERS.get(top, layer) == layer, f"{path} imports {module}"
+            # Methods such as `plot` reach up to the drawing code, but only when they are called.
+            if top == "qlib" and part != layer and not (part == "presentation" and deferred):
+                assert HEIGHT[part] < HEIGHT[layer], f"{path} imports {module}"
+
+
+def test_every_module_is_in_a_layer():
+    assert {path.stem for path in (ROOT / "qlib").glob("[a-z]*")} - {"py"} == set(HEIGHT)
+
+
+def test_importing_qlib_needs_only_numpy_and_scipy():
+    code = "import sys, qlib; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "scipy" in loaded
+    assert not {"sympy", "mpmath", *OWNERS} & set(loaded)
+
+
+def test_the_api_reference_has_every_public_name():
+    text = (ROOT / "book/reference/api.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"^\.\. auto\w+:: qlib\.(\w+)$", text, re.M)) == set(qlib.__all__)
+
+
+def test_the_conda_environment_is_in_step():
+    *packages, from_pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    assert set(PROJECT["dependencies"]) <= set(packages)
+    assert set(packages) - set(REQUIRED) == {"python" + PROJECT["requires-python"], "pip"}
+    assert from_pip == {"pip": ["-e .[book,dev]"]}
+
+
+def test_the_lock_meets_every_requirement_and_names_no_address():
+    text = (ROOT / "constraints.txt").read_text()
+    assert "://" not in text
+    pins = re.findall(r"^([\w.-]+)==(\S+)", text, re.M)
+    for requirement in map(Requirement, REQUIRED):
+        versions = [v for name, v in pins if name == canonicalize_name(requirement.name)]
+        assert versions and all(v in requirement.specifier for v in versions), requirement
+
+
+@pytest.mark.parametrize("page", ["README.md", "book/guide/first-steps.md"])
+def test_the_examples_in_the_manual_run(page):
+    text = (ROOT / page).read_text(encoding="utf-8").replace("```", "")
+    example = doctest.DocTestParser().get_doctest(text, {}, page, page, 0)
+    failed, tried = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
+    assert tried and not failed
