@@ -13,9 +13,9 @@ from qlib.blocking.servers import Servers
 from qlib.blocking.services import DiscretePhaseType
 from qlib.blocking.simulator import simulate
 from qlib.blocking.stability import saturated_throughput
-from qlib.blocking.tabulated import Tabulated
 from qlib.errors import ModelError, UnstableError
 from qlib.frozen import Frozen
+from qlib.laws.counts import Counts
 from qlib.laws.discrete import DiscreteLaw
 from qlib.simulation import Samples
 from qlib.validation import Seed
@@ -130,7 +130,7 @@ class BlockingTandem(Frozen):
         """
         if validation.choice("node", node, (0, 1)) == 0:
             return self._equilibrium.first_length[0]
-        return Tabulated(self._equilibrium.second_lengths)
+        return Counts(0, self._equilibrium.second_lengths, bounded=True)
 
     def queue_length_pmf(self, q1: ArrayLike, q2: ArrayLike) -> Any:
         """Return the chance of `q1` customers at the first node and `q2` at the second.

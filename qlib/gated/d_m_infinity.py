@@ -7,8 +7,8 @@ import numpy as np
 from qlib import validation
 from qlib.errors import ModelError
 from qlib.frozen import Frozen
-from qlib.gated.counts import Counts
 from qlib.gated.simulators import simulate_d_m
+from qlib.laws.counts import Counts
 from qlib.laws.discrete import DiscreteLaw
 from qlib.simulation import Samples
 from qlib.validation import Floats, Seed

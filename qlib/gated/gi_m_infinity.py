@@ -10,10 +10,10 @@ from qlib import validation
 from qlib.errors import ModelError
 from qlib.frozen import Frozen, brief
 from qlib.gated.collocation import size_probabilities
-from qlib.gated.counts import Counts
 from qlib.gated.grid import Grid
 from qlib.gated.simulators import simulate_gi_m
 from qlib.gated.thinning import transitions
+from qlib.laws.counts import Counts
 from qlib.laws.discrete import DiscreteLaw
 from qlib.laws.general import GeneralLaw, general_law, true_moment
 from qlib.simulation import Samples

@@ -14,31 +14,12 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from qlib.numerics.visits import expected_visits
 from qlib.validation import Floats
 
 Value = TypeVar("Value")
 
 _UNDERFLOW = 1e-305  # subnormal numbers are very slow
-
-
-def occupation(rates: Floats, escape: Floats) -> Floats:
-    """Return the expected time in each state of a chain, from each state, until it escapes.
-
-    This inverts ``diag(row sums + escape) - rates``. Where some escape is rare the diagonal would
-    round it away, so the states are split in two, and one half is censored without subtraction.
-    """
-    rates = rates - np.diag(rates.diagonal())
-    moving = rates.sum(axis=1)
-    if (moving <= 100 * escape).all():
-        # The transpose is dominant by columns, so no pivoting mixes the signs.
-        return np.linalg.inv((np.diag(moving + escape) - rates).T).T
-    half = len(rates) // 2
-    out, back = rates[:half, half:], rates[half:, :half]
-    first = occupation(rates[:half, :half], escape[:half] + out.sum(axis=1))
-    visits = back @ first
-    second = occupation(rates[half:, half:] + visits @ out, escape[half:] + visits @ escape[:half])
-    corner = first @ out @ second
-    return np.block([[first + corner @ visits, corner], [second @ visits, second]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +77,7 @@ def join(lower: Block, upper: Block) -> Joined:
     up, down = slice(lower.ups), slice(lower.ups, None)
     a, b = lower.exits, upper.exits
     escape = b[up, up].sum(axis=1) + b[up, down] @ a[down, down].sum(axis=1)
-    bounces = occupation(b[up, down] @ a[down, up], escape)
+    bounces = expected_visits(b[up, down] @ a[down, up], escape)
     rising = np.vstack([a[up, up], b[down, down] @ a[down, up]]) @ bounces
     falling = rising @ b[up, down]
     falling[down] += b[down, down]

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qlib.errors import ModelError
-from qlib.modulated.blocks import Block, Joined, Level, fold, join, join_all, occupation, stochastic
+from qlib.modulated.blocks import Block, Joined, Level, fold, join, join_all, stochastic
 from qlib.modulated.description import Flow
 from qlib.numerics.markov import stationary
+from qlib.numerics.visits import expected_visits
 from qlib.validation import Floats
 
 _CHUNK_ENTRIES = 500_000
@@ -110,7 +111,7 @@ class Solution:
         passing += [f.batch * (number > f.floor) for f in rules.downward]
         phases = np.array([f.phase for f in flows])
         leaving = np.bincount(phases, rates, len(rules.switching)).astype(float)
-        waits = occupation(rules.switching, leaving)
+        waits = expected_visits(rules.switching, leaving)
         phase_time = (1 - np.array(passing))[:, None] * waits[phases]
         exits = stochastic(np.diag(passing) + phase_time[:, phases] * rates)
         return Level(1, len(rules.upward), exits, phase_time.sum(axis=1), number, phase_time)

@@ -18,9 +18,9 @@ from scipy import sparse
 
 from qlib.errors import ModelError
 from qlib.laws.phase_type import PhaseType
-from qlib.modulated.blocks import occupation
 from qlib.modulated.description import Flow
 from qlib.modulated.doubling import Rules, Solution
+from qlib.numerics.visits import expected_visits
 from qlib.validation import Floats
 
 MAX_TRANSITIONS = 12_000_000
@@ -127,7 +127,7 @@ class _Builder:
         rates = np.full(len(cells), servers * flow.rate)
         counting = self.place[cells] > self.last
         if counting.any():
-            visits = self.steps @ occupation(b * self.steps, 1 - b + b * self.ends)
+            visits = self.steps @ expected_visits(b * self.steps, 1 - b + b * self.ends)
             self._reserve(len(visits) * counting.sum())
             sources = cells[counting, None]
             stage = self.place[sources[:, 0]] - self.last - 1

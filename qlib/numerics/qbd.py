@@ -8,6 +8,7 @@ an entry that should be zero is exactly zero.
 import numpy as np
 
 from qlib.numerics.markov import closed_classes, stationary
+from qlib.numerics.visits import expected_visits
 from qlib.validation import Floats
 
 _MAX_DOUBLINGS = 200
@@ -33,14 +34,14 @@ def first_passage(up: Floats, local: Floats, down: Floats) -> Floats:
     This is the logarithmic reduction of Latouche and Ramaswami. Each round watches the chain at
     every second level only, so that its steps `rise` and `fall` double in length.
     """
-    times = _occupation(local, (up + down).sum(axis=1))
+    times = expected_visits(local, (up + down).sum(axis=1))
     rise, fall = times @ up, times @ down
     passage, unfinished = fall, rise
     for _ in range(_MAX_DOUBLINGS):
         if unfinished.max() < 1e-100:
             break
         twice_up, twice_down = rise @ rise, fall @ fall
-        visits = _occupation(rise @ fall + fall @ rise, (twice_up + twice_down).sum(axis=1))
+        visits = expected_visits(rise @ fall + fall @ rise, (twice_up + twice_down).sum(axis=1))
         rise, fall = visits @ twice_up, visits @ twice_down
         passage = passage + unfinished @ fall
         unfinished = unfinished @ rise
@@ -56,16 +57,4 @@ def level_ratio(up: Floats, local: Floats, down: Floats, passage: Floats) -> Flo
     >>> level_ratio(*blocks, first_passage(*blocks))
     array([[0.25]])
     """
-    return up @ _occupation(local + up @ passage, down.sum(axis=1))
-
-
-def _occupation(rates: Floats, exits: Floats) -> Floats:
-    """Return the mean time in each state before an exit, with pivots formed by addition."""
-    size = len(rates)
-    table = np.column_stack([rates, exits, np.eye(size)])
-    for state in range(size):
-        table[state, state] = 0
-        table[state] /= table[state, : size + 1].sum()
-        table += np.outer(table[:, state], table[state])
-        table[:, state] = 0
-    return table[:, size + 1 :]
+    return up @ expected_visits(local + up @ passage, down.sum(axis=1))

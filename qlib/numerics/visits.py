@@ -16,6 +16,8 @@ def expected_visits(moves: Floats, exits: Floats) -> Floats:
     is the sum of the ways out of state i, so a tiny exit is not lost to rounding. This is the
     idea of Grassmann, Taksar and Heyman, arranged so that nearly all the work is matrix products.
 
+    Given rates in place of probabilities, it returns the expected time in each state.
+
     Parameters
     ----------
     moves : ndarray

@@ -1,4 +1,4 @@
-"""A law on the whole numbers, tabulated until its probabilities underflow."""
+"""A law on the whole numbers, tabulated to its end or until its probabilities underflow."""
 
 import math
 from typing import Any
@@ -13,14 +13,18 @@ from qlib.validation import Floats
 class Counts(DiscreteLaw):
     """The law with ``P(X = least + i) = masses[i]``. Each tail is summed from its own end."""
 
-    def __init__(self, least: int, masses: Floats) -> None:
+    def __init__(self, least: int, masses: Floats, *, bounded: bool = False) -> None:
+        if bounded:
+            first, last = np.flatnonzero(masses)[[0, -1]].tolist()
+            least, masses = least + first, masses[first : last + 1]
         self._least = float(least)
+        self._most = self._least + len(masses) - 1 if bounded else math.inf
         self._masses = np.append(masses / masses.sum(), 0)
         self._above = np.append(np.cumsum(self._masses[:0:-1])[::-1], 0)
         self._below = np.where(self._above < 0.5, 1 - self._above, np.cumsum(self._masses))
 
     def support(self) -> tuple[float, float]:
-        return self._least, math.inf
+        return self._least, self._most
 
     def var(self) -> float:
         # Measured from the mode, so that a nearly certain count keeps its small variance.
