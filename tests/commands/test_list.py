@@ -13,7 +13,7 @@ def test_the_list_has_every_notebook_and_chapter_with_parameters(qlib):
     assert "laplace (chapter): Laplace transforms" in out
     for path in ROOT.glob("notebooks/*.ipynb"):
         assert f"{path.stem} (notebook): " in out
-    chapters = [p for p in ROOT.glob("book/*/*.md") if "\nkey_figures(" in p.read_text()]
+    chapters = [p for p in ROOT.glob("book/**/*.md") if "\nkey_figures(" in p.read_text()]
     assert set(chapters) <= set(catalogue().values())
 
 
