@@ -35,11 +35,11 @@ def _adjust_page(app: Sphinx, page: str, template: str, context: dict[str, Any],
         ]
     if "plotly-graph-div" in context.get("body", ""):
         app.add_js_file("plotly.min.js")
-    executed = Path(app.outdir).parent / "jupyter_execute" / f"{page}.ipynb"
-    if executed.is_file():
+    notebook = Path(app.outdir).parent / "jupyter_execute" / f"{page}.ipynb"
+    if notebook.is_file():
         download = Path(app.outdir) / "_sources" / f"{page}.ipynb"
         download.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(executed, download)
+        shutil.copyfile(notebook, download)
         context["ipynb_source"] = f"{page}.ipynb"
 
 

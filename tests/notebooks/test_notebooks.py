@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jupytext
 import pytest
+import yaml
 
 from qlib.commands.chapters import pages, read_chapter
 
@@ -14,6 +15,7 @@ ROOT = Path(__file__).parents[2]
 CHAPTERS = [path for path in pages(ROOT) if read_chapter(path) is not None]
 LESSONS = [path for path in CHAPTERS if path.stem != "intro"]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+OTHER_VALUES = yaml.safe_load(Path(__file__).with_name("other_values.yml").read_text())
 
 
 def name(path):
@@ -33,6 +35,14 @@ def test_it_runs_outside_the_checkout(path, tmp_path):
     jupytext.write(jupytext.read(path), tmp_path / "copy.ipynb")
     options = "--nbval-lax", "--nbval-current-env", "-x", "-p", "no:hypothesispytest"
     assert " passed" in run_module("pytest", *options, "copy.ipynb", folder=tmp_path)
+
+
+@pytest.mark.parametrize("path", LESSONS, ids=name)
+def test_a_chapter_runs_with_other_values(path, tmp_path):
+    label = re.search(r"^\((.*)\)=", path.read_text(encoding="utf-8"), re.M)[1]
+    (tmp_path / "values.yml").write_text(yaml.safe_dump(OTHER_VALUES[label]))
+    assert "p99" in run_module("qlib", "run", label, "-f", "values.yml", folder=tmp_path)
+    assert list(tmp_path.glob("results/*/*.png"))
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name)

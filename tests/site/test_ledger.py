@@ -32,7 +32,7 @@ def test_all_28_figures_are_drawn():
         for item in items
         if item.startswith("Fig.") and not item.startswith("Fig. A")
     }
-    assert len(figures) == 28
+    assert len({(source, item.rstrip("ab")) for source, item in figures}) == 28
     assert {figure for figure in figures if figure[1] not in recorded(figure[0], "drawn")} == set()
 
 

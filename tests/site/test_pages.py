@@ -3,7 +3,8 @@
 import nbformat
 import pytest
 
-from tests.site.built import PAGES, SITE, leads_somewhere, parsed
+from qlib.commands.chapters import read_chapter
+from tests.site.built import PAGES, ROOT, SITE, leads_somewhere, parsed
 
 FAULTS = """async () => {
     document.querySelectorAll("details").forEach(fold => fold.open = true);
@@ -44,7 +45,8 @@ def test_a_chapter_has_described_figures_and_a_notebook(name):
         assert image.find_parent("figure").figcaption.text.strip()
     (download,) = document.select("a[href$='.ipynb']")
     notebook = nbformat.read((SITE / name).parent / download["href"], as_version=4)
-    assert any(cell.get("outputs") for cell in notebook.cells)
+    chapter = read_chapter((ROOT / name).with_suffix(".md"))
+    assert [cell.source for cell in notebook.cells] == [cell.source for cell in chapter.cells]
 
 
 @pytest.mark.parametrize("name", WITH_SLIDERS)
