@@ -24,8 +24,9 @@ class TransformDistribution(ContinuousLaw):
 
     The density should be smooth; an atom at zero is found and allowed for. Values have an
     absolute error below 1e-9. In the far tail the line of inversion moves left, towards the
-    transform's first singularity, which keeps a relative error below 1e-8. Where that cannot be
-    done (a heavy tail) an `AccuracyWarning` comes once the relative error passes 1e-6.
+    transform's first singularity, which usually keeps a relative error below 1e-8. Where that
+    cannot be done (a heavy tail, or a transform that refuses Re s < 0, as the `lst` of a law does)
+    an `AccuracyWarning` comes once the relative error passes 1e-6.
 
     Parameters
     ----------
@@ -44,9 +45,7 @@ class TransformDistribution(ContinuousLaw):
         self._transform = Transform("lst", lst)
         s = 10.0 ** np.arange(-60, 61)
         values = self._transform(s).real
-        # A transform such as (1 - exp(-s)) / s cancels near 0, so look anywhere on the way there.
-        near_one = np.abs(values - 1) < 1e-6
-        if not (near_one[1:] & near_one[:-1]).any():
+        if not _tends_to_one(self._transform):
             validation.refuse("lst", float(values[50]), "tend to 1 as s tends to 0")
         self._atom = min(max(limit_at_infinity(self._transform)[0], 0.0), 1.0)
         early = np.flatnonzero(values >= (1 + self._atom) / 2)
@@ -67,20 +66,27 @@ class TransformDistribution(ContinuousLaw):
 
     def _pdf(self, x: Floats) -> Floats:
         start = self._density_at_zero if (x == 0).any() else math.nan
-        return self._invert(lambda s: self._transform(s) - self._atom, x, start, decays=True)
+        return self._invert(self._density_transform, x, start, decays=True)
 
     def _cdf(self, x: Floats) -> Floats:
         return self._invert(lambda s: self._transform(s) / s, x, self._atom, decays=False)
 
     def _sf(self, x: Floats) -> Floats:
-        return self._invert(self._tail_transform, x, 1 - self._atom, decays=True)
+        return self._invert(self._tail_transform, x, 1 - self._atom, decays=True, rounding=1e-10)
+
+    def _density_transform(self, s: NDArray[Any]) -> Complexes:
+        return self._transform(s) - self._atom
 
     def _tail_transform(self, s: NDArray[Any]) -> Complexes:
-        return (1 - self._transform(s)) / s
+        return (1 - self._transform.continued(s)) / s
 
     @cached_property
     def _density_at_zero(self) -> float:
-        value, error = limit_at_infinity(lambda s: self._transform(s) - self._atom, power=1)
+        def above_rounding(s: NDArray[Any]) -> Complexes:
+            values = self._density_transform(s)
+            return np.where(np.abs(values) > 1e-10 * self._atom, values, 0)
+
+        value, error = limit_at_infinity(above_rounding, power=1)
         if error > laplace.TOLERANCE * abs(value):
             warn_accuracy(f"the density at 0 may be off by {error:.1e}: the transform cancels")
         return value
@@ -94,7 +100,9 @@ class TransformDistribution(ContinuousLaw):
             )
         return abs(value)
 
-    def _invert(self, transform: ArrayFunction, x: Floats, start: float, decays: bool) -> Floats:
+    def _invert(
+        self, transform: ArrayFunction, x: Floats, start: float, decays: bool, rounding: float = 0
+    ) -> Floats:
         results = np.full(len(x), start)
         t = x[x > 0]
         if not t.size:
@@ -108,7 +116,9 @@ class TransformDistribution(ContinuousLaw):
         if far.any() and not self._transform.real_only:
             shifts = self._safe_shifts(t[far])
             shifted, shifted_errors, _ = laplace.invert(transform, t[far], shift=shifts)
-            consistent = np.abs(shifted - values[far]) <= errors[far] + allowed[far]
+            # Two rules can agree by chance, but the rounding in 1 - lst is always there.
+            slack = errors[far] + np.maximum(allowed[far], rounding)
+            consistent = np.abs(shifted - values[far]) <= slack
             better = consistent & (shifted_errors < errors[far] + 1e-4 * allowed[far])
             chosen = np.flatnonzero(far)[better]
             values[chosen], errors[chosen] = shifted[better], shifted_errors[better]
@@ -136,3 +146,16 @@ class TransformDistribution(ContinuousLaw):
                 steps[walking] += 1
         # The odd fraction keeps every node off s = 0, where the tail's transform is 0/0.
         return np.where(steps > 0, 2 * steps - 0.75, 0) / t
+
+
+def _tends_to_one(transform: Transform) -> bool:
+    """Judge a transform by its values anywhere on the way to s = 0.
+
+    A queue's transform cancels near 0, and in heavy load it turns to noise well short of 1. So a
+    near miss is refused only if the values settle there.
+    """
+    values = transform(np.exp(2.3 * np.arange(-60, 61))).real  # powers of 10 all round alike
+    with np.errstate(all="ignore"):
+        miss = np.maximum(np.abs(values[1:] - 1), np.abs(values[:-1] - 1))
+        settled = np.abs(np.diff(values))[miss < 0.01] < 1e-3 * miss[miss < 0.01]
+    return bool((miss < 1e-6).any() or (settled.size and settled.sum() < 2))

@@ -3,11 +3,14 @@
 import math
 
 import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import fft
 from scipy.special import comb
 
 from qlib.numerics.transform import Transform
 
 _CIRCLE_POINTS = 256
+_AXIS_POINTS = 80
 
 
 def derivative_at_zero(transform: Transform, n: int, scale: float) -> tuple[float, float]:
@@ -16,21 +19,43 @@ def derivative_at_zero(transform: Transform, n: int, scale: float) -> tuple[floa
     `scale` is a value of s over which the transform changes appreciably.
     """
     with np.errstate(all="ignore"):
-        found = None if transform.real_only else _on_a_circle(transform, n, scale)
-        return found or _from_the_right(transform, n, scale)
+        if transform.real_only:
+            return _from_the_right(transform, n, scale)
+        one_sided = np.isnan(transform.continued(np.array([scale * (-1e-3 + 1e-3j)]))[0])
+        route = _on_the_imaginary_axis if one_sided else _on_a_circle
+        return route(transform, n, scale) or _from_the_right(transform, n, scale)
 
 
 def _on_a_circle(transform: Transform, n: int, scale: float) -> tuple[float, float] | None:
     """Use Cauchy's formula on the largest circle that holds no singularity."""
-    circle = np.exp(2j * np.pi * (np.arange(_CIRCLE_POINTS) + 0.5) / _CIRCLE_POINTS)
-    for radius in scale * 2.0 ** -np.arange(24):
-        values = transform(radius * circle)
-        coefficients = np.abs(np.fft.fft(values)) / _CIRCLE_POINTS
+    # A high derivative needs a circle close to the singularity, and so more points on it.
+    fineness = 1 + n // 8
+    points = fineness * _CIRCLE_POINTS
+    circle = np.exp(2j * np.pi * (np.arange(points) + 0.5) / points)
+    for radius in scale * 2.0 ** (-np.arange(24 * fineness) / fineness):
+        coefficients = np.abs(np.fft.fft(transform.continued(radius * circle))) / points
         # A singularity inside the circle shows as negative powers, at the end of the list.
-        noise = coefficients[-_CIRCLE_POINTS // 4 :].max() + 1e-16 * coefficients.max()
-        if noise < 1e-13 and noise < 1e-9 * coefficients[n]:
+        noise = coefficients[-points // 4 :].max() + 1e-16 * coefficients.max()
+        # Rounding, which a transform that cancels may magnify, is as large in the middle.
+        rounding = 5 * coefficients[points // 2 : -points // 4].max()
+        if noise < max(1e-13, rounding) and noise < 1e-9 * coefficients[n]:
             factor = math.factorial(n) / radius**n
             return float((-1) ** n * coefficients[n] * factor), float(noise * factor)
+    return None
+
+
+def _on_the_imaginary_axis(
+    transform: Transform, n: int, scale: float
+) -> tuple[float, float] | None:
+    """Differentiate a Chebyshev series of the characteristic function, on the widest segment."""
+    nodes = np.cos(np.pi * (np.arange(_AXIS_POINTS) + 0.5) / _AXIS_POINTS)
+    slopes = chebyshev.chebval(0, chebyshev.chebder(np.eye(_AXIS_POINTS // 2), n))
+    for width in scale * 2.0 ** -np.arange(24):
+        series = fft.dct(transform(1j * width * nodes)) / _AXIS_POINTS
+        kept, rest = np.split(series, 2)
+        value, error = abs(slopes @ kept), (np.abs(rest).max() + 1e-16) * np.linalg.norm(slopes)
+        if np.abs(rest).max() < 1e-14 and error < 1e-3 * value:
+            return float((-1) ** n * value / width**n), float(error / width**n)
     return None
 
 
@@ -50,4 +75,4 @@ def _from_the_right(transform: Transform, n: int, scale: float) -> tuple[float, 
         errors = 3 * np.maximum(changes[1:], changes[:-1])
         if errors.min() < best_error:
             best, best_error = estimates[errors.argmin() + 1], errors.min()
-    return float((-1) ** n * best), float(best_error)
+    return float((-1) ** n * best), float(best_error) if best > 0 else math.inf

@@ -12,6 +12,8 @@ from qlib.validation import Complexes
 
 ArrayFunction = Callable[[NDArray[Any]], NDArray[Any]]
 
+_PROBES = np.array([1 + 1j, 2 + 1j])
+
 
 class Transform:
     """A function of s, callable on any array whether it was written for arrays or for scalars.
@@ -24,7 +26,7 @@ class Transform:
         if not callable(function):
             validation.refuse(name, function, "be a function of s")
         self.function = function
-        self.takes_arrays = self._works(np.array([1 + 1j, 2 + 1j]))
+        self.takes_arrays = self._works(_PROBES.copy()) and self._treats_points_apart()
         self.real_only = not self.takes_arrays and not self._works(1 + 1j)
         if self.real_only and not self._works(1.0):
             validation.refuse(name, function(1.0), "return a number")
@@ -39,6 +41,22 @@ class Transform:
                 return np.ndim(s) == 0
             except (TypeError, ValueError, AttributeError, np.exceptions.ComplexWarning):
                 return False
+
+    def _treats_points_apart(self) -> bool:
+        """A function for scalars may sum over an array of its own, and so pass for vectorised."""
+        if not self._works(_PROBES[[0, 1, 1]]):
+            return False
+        with np.errstate(all="ignore"):
+            two, three = self.function(_PROBES.copy()), self.function(_PROBES[[0, 1, 1]])
+        pair = np.asarray(two, dtype=complex), np.asarray(three, dtype=complex)[:2]
+        return np.allclose(*pair, rtol=1e-3, atol=0, equal_nan=True)
+
+    def continued(self, s: NDArray[Any]) -> Complexes:
+        """Evaluate where Re s may be negative. A function that refuses, as laws do, gives nan."""
+        try:
+            return self(s)
+        except ValueError:
+            return np.full(s.shape, np.nan, dtype=complex)
 
     def __call__(self, s: NDArray[Any]) -> Complexes:
         flat = s.real.ravel() if self.real_only else np.asarray(s, dtype=complex).ravel()
@@ -68,9 +86,9 @@ def limit_at_infinity(function: ArrayFunction, power: int = 0) -> tuple[float, f
         usable = np.isfinite(values) & (np.abs(bare) > 1e-290)
         if not usable.any():
             return 0.0, (0.0 if np.isfinite(values).any() else np.inf)
-        values = values[usable.argmax() :]
-        usable = usable[usable.argmax() :]
-        values = values if usable.all() else values[: usable.argmin()]
+        # Cancellation at small s leaves scraps, so take the longest unbroken run.
+        runs = np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2)
+        values = values[slice(*runs[np.diff(runs).argmax()])]
         if len(values) < 6:
             return 0.0, np.inf
         ratios = (values[1:] / values[:-1])[-12:]

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from qlib import AccuracyWarning, ModelError, TransformDistribution
+from qlib.laws.phase_type import PhaseType
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
@@ -30,7 +31,48 @@ def test_a_heavy_tail_has_an_infinite_mean_and_warns_far_out():
         law.sf(1e20)
 
 
-@pytest.mark.parametrize("lst", [lambda s: 1 / (2 + s), lambda s: 1 + 0 * s, lambda s: None])
+@pytest.mark.parametrize(
+    "lst", [lambda s: 1 / (2 + s), lambda s: 0.9999 / (1 + s), lambda s: 1 + 0 * s, lambda s: None]
+)
 def test_what_is_not_a_transform_is_refused(lst):
     with pytest.raises(ModelError, match="lst"):
         TransformDistribution(lst)
+
+
+@pytest.mark.parametrize(
+    "service",
+    [
+        lambda s: (1 + s / 3) ** -3,
+        lambda s: np.exp(-s),
+        lambda s: np.sum(0.5 / (1 + np.array([0.5, 1.5]) * s)),  # for scalars, yet it takes pairs
+    ],
+)
+@pytest.mark.parametrize("rho", [0.1, 0.7, 0.8, 0.99, 0.999])
+def test_the_pollaczek_khinchine_wait_has_its_atom_and_its_density_at_zero(service, rho):
+    law = TransformDistribution(lambda s: (1 - rho) * s / (s - rho * (1 - service(s))))
+    assert_allclose([law.cdf(0), law.pdf(0)], [1 - rho, rho * (1 - rho)], rtol=1e-8)
+
+
+@pytest.mark.parametrize("rho", [0.99, 0.999])
+def test_a_transform_that_cancels_in_heavy_load_keeps_its_mean(rho):
+    law = TransformDistribution(lambda s: (1 - rho) * s / (s - rho * (1 - (1 + s / 3) ** -3)))
+    assert law.mean() == pytest.approx(2 / 3 * rho / (1 - rho), rel=1e-8)
+
+
+def test_the_transforms_of_laws_can_be_multiplied():
+    first, second = (PhaseType.sum_of_exponentials(rates) for rates in ([1, 3], [2]))
+    law = TransformDistribution(lambda s: first.lst(s) * second.lst(s))
+    total = PhaseType.sum_of_exponentials([1, 2, 3])
+    assert_allclose(list(law.summary().values()), list(total.summary().values()), rtol=1e-8)
+    assert law.moment(4) == pytest.approx(total.moment(4), rel=1e-9)
+
+
+def test_a_rare_slow_component_sets_the_far_quantiles():
+    law = TransformDistribution(lambda s: 0.999 / (1 + s) + 0.001 / (1 + 1e4 * s))
+    assert law.isf(1e-12) == pytest.approx(1e4 * np.log(1e9), rel=1e-7)
+
+
+@pytest.mark.parametrize("order", [20, 60, 100])
+def test_high_moments(order):
+    law = TransformDistribution(lambda s: (1 + s) ** -3)
+    assert law.moment(order) == pytest.approx(stats.gamma(3).moment(order), rel=1e-9)
