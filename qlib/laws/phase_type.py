@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from qlib.laws.continuous import ContinuousLaw
-from qlib.numerics.absorbing import AbsorbingChain
+from qlib.numerics.absorbing import AbsorbingChain, onward_order
 from qlib.numerics.krylov import ReducedTransform
 from qlib.numerics.laplace import invert, warn_if_inaccurate
 from qlib.numerics.markov import off_diagonal, reachable
@@ -17,7 +17,7 @@ from qlib.numerics.uniformization import AbsorptionTime
 from qlib.validation import Floats
 
 _PDF, _SF, _CDF = range(3)
-_DENSE_PHASES = 30
+_ENTRIES_AT_ONCE = 2**21
 
 
 class PhaseType(ContinuousLaw):
@@ -111,20 +111,19 @@ class PhaseType(ContinuousLaw):
             return float(self.initial @ vector * mean**n)
 
     def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
-        return self._resolvent(s, self.exits)
-
-    def _resolvent(self, s: NDArray[Any], readout: Floats) -> NDArray[Any]:
-        """Return ``initial @ inv(sI - Q) @ readout`` at each s."""
-        if len(readout) <= _DENSE_PHASES and not sparse.tril(self.rates).nnz:
-            # Phases that only lead onward can be solved for every s at once.
-            rates = self.rates.toarray()
-            solution = np.zeros((*s.shape, len(readout)), dtype=s.dtype)
-            for i in reversed(range(len(readout))):
-                outflow = rates[i].sum() + self.exits[i]
-                solution[..., i] = (readout[i] + solution @ rates[i]) / (s + outflow)
-            return solution @ self.initial
-        values = [self.initial @ self._chain.solve(readout, point) for point in s.flat]
-        return np.reshape(values, s.shape)
+        size = len(self.exits)
+        if size > min(50 * len(s), 2000) or (order := onward_order(self.rates)) is None:
+            return np.array([self.initial @ self._chain.solve(self.exits, point) for point in s])
+        # Phases that only lead onward can be solved for many s at once.
+        outflows, values = self.rates.sum(axis=1) + self.exits, []
+        for part in np.array_split(s, 1 + size * len(s) // _ENTRIES_AT_ONCE):
+            solution = np.zeros((size, len(part)), dtype=s.dtype)
+            for i in order:
+                row = slice(*self.rates.indptr[i : i + 2])
+                onward = self.rates.data[row] @ solution[self.rates.indices[row]]
+                solution[i] = (self.exits[i] + onward) / (part + outflows[i])
+            values.append(self.initial @ solution)
+        return np.concatenate(values)
 
     def _evaluate(self, x: Floats, column: int) -> Floats:
         values = self._absorption(x)[:, column]

@@ -80,6 +80,13 @@ class AbsorbingChain:
         return float((previous / vector).min())
 
 
+def onward_order(rates: sparse.csr_array) -> NDArray[np.intp] | None:
+    """Order the states so that each leads only to earlier ones; None if there is a cycle."""
+    _, labels = connected_components(rates, connection="strong")
+    sources, targets = rates.nonzero()
+    return np.argsort(labels) if (labels[targets] < labels[sources]).all() else None
+
+
 def _blocks_downstream_first(rates: sparse.csr_array) -> list[NDArray[np.intp]]:
     """Group the communicating classes so that each block leads only to earlier blocks."""
     _, labels = connected_components(rates, connection="strong")

@@ -165,9 +165,11 @@ class AbsorptionTime:
         while (not self._pieces or self._pieces[-1].stop <= time) and self._next.alive.any():
             chain = self._next.without_empty_states()
             cost = self._spent + _stretch_cost(chain)
+            # The cdf is large enough to be found from the tail, but the bulk is still far away.
+            crawling = 1e-3 < chain.absorbed < 0.1
             if _squaring_cost(chain) <= cost:
                 self._pieces.append(_Squaring(chain))
-            elif self._spent > self._budget and len(self._pieces) >= _MIN_STRETCHES:
+            elif self._spent > self._budget and (crawling or len(self._pieces) >= _MIN_STRETCHES):
                 return
             else:
                 stretch = _Stretch(chain)
