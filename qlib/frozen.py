@@ -4,6 +4,7 @@ import functools
 import html
 import inspect
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ class Frozen:
     """An object whose attributes are set in ``__init__`` and never again.
 
     Arrays become read-only, so hand over copies. `functools.cached_property` still works.
-    The repr shows each argument of ``__init__`` that is stored under its own name.
+    The repr shows each argument of ``__init__`` that is an attribute or a property too.
     """
 
     def __init_subclass__(cls) -> None:
@@ -46,7 +47,11 @@ class Frozen:
         return {}
 
     def __repr__(self) -> str:
-        names = [name for name in inspect.signature(type(self)).parameters if name in vars(self)]
+        names = [
+            name
+            for name in inspect.signature(type(self)).parameters
+            if name in vars(self) or isinstance(getattr(type(self), name, None), property)
+        ]
         arguments = ", ".join(f"{name}={brief(getattr(self, name), 12)}" for name in names)
         return f"{type(self).__name__}({arguments})"
 
@@ -66,7 +71,7 @@ def read_only(value: Any) -> Any:
 
 
 def brief(value: Any, digits: int = 6) -> str:
-    """Format a number, a nested list or a frozen scipy law on one short line."""
+    """Format a number, a nested list, a dict or a frozen scipy law on one short line."""
     if isinstance(value, float | np.floating):
         return f"{value:.{digits}g}"
     if isinstance(value, np.generic):
@@ -74,6 +79,9 @@ def brief(value: Any, digits: int = 6) -> str:
     if isinstance(value, np.ndarray) or type(value) in (list, tuple):
         rest = [f"... {len(value)} in all"] if len(value) > 8 else []
         return "[" + ", ".join([brief(item, digits) for item in value[:8]] + rest) + "]"
+    if isinstance(value, dict):
+        pairs = [f"{key!r}: {brief(item, digits)}" for key, item in islice(value.items(), 8)]
+        return "{" + ", ".join(pairs + [f"... {len(value)} in all"] * (len(value) > 8)) + "}"
     if hasattr(value, "dist") and hasattr(value, "kwds"):
         arguments = [brief(item, digits) for item in value.args]
         arguments += [f"{key}={brief(item, digits)}" for key, item in value.kwds.items()]

@@ -21,14 +21,20 @@ class Geometric(DiscreteLaw):
         self.ratio, self.complement = ratio, complement
         self._log_ratio = math.log1p(-complement) if ratio > 0.5 else math.log(max(ratio, 5e-324))
 
+    def support(self) -> tuple[float, float]:
+        return 0.0, math.inf if self.ratio else 0.0
+
+    def _log_power(self, k: Floats) -> Floats:
+        return np.minimum(k, 1e300) * self._log_ratio
+
     def _pmf(self, k: Floats) -> Floats:
-        return self.complement * np.exp(k * self._log_ratio)
+        return self.complement * np.exp(self._log_power(k))
 
     def _cdf(self, x: Floats) -> Floats:
-        return -np.expm1((x + 1) * self._log_ratio)
+        return -np.expm1(self._log_power(x + 1))
 
     def _sf(self, x: Floats) -> Floats:
-        return np.exp((x + 1) * self._log_ratio)
+        return np.exp(self._log_power(x + 1))
 
     def _moment(self, n: int) -> float:
         # X is 0, or with probability r it is 1 plus a copy of itself.

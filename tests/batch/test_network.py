@@ -45,3 +45,13 @@ def test_overload_is_refused(routing):
 def test_bad_routes_are_refused(routing):
     with pytest.raises(ModelError, match="routing"):
         BatchNetwork(**NETWORK | {"routing": routing})
+
+
+def test_the_repr_builds_the_same_network():
+    network = BatchNetwork(**NETWORK)
+    assert eval(repr(network)).routing == network.routing
+
+
+def test_a_node_that_nothing_reaches_is_always_empty():
+    law = BatchNetwork([[1], [0]], [[2], [3]]).queue_length(1)
+    assert (law.pmf(0), law.sf(0), law.ppf(1)) == (1, 0, 0)
