@@ -137,7 +137,7 @@ class ServiceAndWait(ContinuousLaw):
         return np.array([self.service]), np.array([self.gap])
 
     def var(self) -> float:
-        return self.rho * (1 + self.gap) / self.decay**2
+        return self.rho * (1 + self.gap) / self.decay / self.decay
 
     def _scale(self) -> float:
         return 1 / self.decay

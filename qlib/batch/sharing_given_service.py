@@ -17,8 +17,6 @@ from scipy.optimize import brentq
 from qlib import validation
 from qlib.laws.continuous import ContinuousLaw
 from qlib.numerics import laplace
-from qlib.numerics.derivatives import derivative_at_zero
-from qlib.numerics.transform import Transform
 from qlib.validation import Floats
 
 SERVICE_RANGE = 1e-12, 1e6
@@ -61,10 +59,14 @@ class SharedResponseGivenService(ContinuousLaw):
         mean = self.service / self.gap
         if n <= 2:
             return mean if n == 1 else self.var() + mean**2
-        radius = min(0.8 * self._decay * self.rate * mean, n)
-        transform = Transform("lst", lambda s: self._lst(s / mean))
+        # Cauchy's formula loses no digits on the circle through its saddle point.
+        radii = self._decay * np.geomspace(1e-7, n / (n + 1), 1000)
+        heights = self._log_delay_transform(0j - radii).real + radii * self._x - n * np.log(radii)
+        s = -radii[heights.argmin()] * np.exp(2j * np.pi * (np.arange(64 * n) + 0.5) / (64 * n))
+        logs = self._log_delay_transform(s) - s * self._x - n * np.log(-s) - heights.min()
+        log_factor = heights.min() + math.lgamma(n + 1) - n * math.log(self.rate)
         with np.errstate(over="ignore"):
-            return float(abs(derivative_at_zero(transform, n, radius)[0]) * np.float64(mean) ** n)
+            return float(np.exp(log_factor) * np.exp(logs).mean().real)
 
     def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
         return np.exp(self._log_delay_transform(s / self.rate + 0j) - s * self.service)
@@ -160,17 +162,27 @@ class SharedResponseGivenService(ContinuousLaw):
         """Invert the whole transform where the ripple has died out, and term by term before."""
         x = self._x
         delay = np.maximum((begun - 1) * x + extra, 1e-30)
+        # A long job's delay is a narrow peak far from 0. Counting time from 40 standard deviations
+        # before the peak saves terms, and there is less than 1e-80 of the mass in the first 20.
+        spread = self.std() * self.rate
+        lead = max(self.rho * x / self.gap - 40 * spread, 0)
+        early = (delay < lead + 20 * spread) & (lead > 0)
+        delay = delay - lead
+
+        def log_transform(s: NDArray[Any]) -> NDArray[Any]:
+            return self._log_delay_transform(s) + s * lead
+
         # Shifting to the saddle point turns an absolute error into a relative one.
         options = self._decay * np.append(0, special.expit(np.linspace(-9, 9, 300)))
-        heights = self._log_delay_transform(0j - options).real
+        heights = log_transform(0j - options).real
         slopes = np.maximum.accumulate(np.diff(heights) / np.diff(options))
         saddle = np.searchsorted(slopes, delay)
-        values, errors = np.zeros(len(delay)), np.zeros(len(delay))
-        live = heights[saddle] - options[saddle] * delay > -700
+        values, errors = np.where(early & (not density), 1.0, 0.0), np.zeros(len(delay))
+        live = ~early & (heights[saddle] - options[saddle] * delay > -700)
         height, shift = heights[saddle], options[saddle]
 
         def whole(s: NDArray[Any], scale: float) -> NDArray[Any]:
-            log = self._log_delay_transform(s)
+            log = log_transform(s)
             less_one = special.expm1(log) if scale == 0 else np.exp(log - scale) - math.exp(-scale)
             return less_one if density else -less_one / s
 
@@ -185,6 +197,8 @@ class SharedResponseGivenService(ContinuousLaw):
         harmonics = -self._decay + 2j * np.pi / x * 2.0 ** np.arange(12)
         log_ripple = self._log_atom_ratio + self._log_u_and_v(harmonics)[1].real + self._decay * x
         ripple = np.exp(np.minimum((begun - 1) * log_ripple.max(), 0))
+        if self._log_first_atom < -700:  # then there is no jump to make a ripple
+            ripple[early | (begun == 1)] = 0
         errors += np.abs(values) * ripple
         retry = (ripple > 1e-11) | ~(errors < 1e-8 * np.abs(values))
         retry &= live & (begun <= _MOST_TERMS) & (scales == 0)

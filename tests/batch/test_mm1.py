@@ -97,3 +97,13 @@ def test_refusals():
         MM1(1, 2).response_time("lifo")
     with pytest.raises(ModelError, match="service"):
         MM1(1, 2).response_time(service=-1)
+
+
+@pytest.mark.parametrize(("rho", "x"), [(1e-3, 1e6), (0.1, 1e6), (0.5, 1e4), (0.5, 60), (0.99, 20)])
+def test_a_long_shared_job_has_the_moments_of_its_density(rho, x):
+    law = MM1(rho, 1).response_time("ps", service=x)
+    t, weights = gauss_panels(np.linspace(law.ppf(1e-9) - 3 * law.std(), law.isf(1e-60), 200), 10)
+    scaled = t / law.mean()
+    moment = law.moment(12) / law.mean() ** 12
+    assert weights * law.pdf(t) @ scaled**12 == pytest.approx(moment, rel=1e-7)
+    assert law.sf(x) == pytest.approx(1 - law.atoms()[1][0])
