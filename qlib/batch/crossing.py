@@ -6,19 +6,20 @@ of the reversed network. A matrix of weights joins their first states.
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from qlib.batch.node import Node, places, tilted
+from qlib.batch.node import Node, check_not_too_rare, places, tilted
 from qlib.batch.tagged import MAX_TRANSITIONS, Supply, TaggedTask, check_size
 from qlib.errors import warn_accuracy
 from qlib.laws.phase_type import PhaseType
 from qlib.validation import Floats
 
+_REMEMBERED_ENTRIES = 2**22
 _SETTLED = 2e-10  # the finer of two cut-offs is kept, and its error is far below their gap
 
 
@@ -78,12 +79,12 @@ class Crossing:
 
     def lst(self, s1: NDArray[Any], s2: NDArray[Any]) -> NDArray[Any]:
         """Return the joint transform at pairs of finite arguments."""
-        values = [
-            self.past.solve(self.past.successes, first)
-            @ self.weights
-            @ self.future.solve(self.future.successes, second)
-            for first, second in zip(s1, s2, strict=True)
-        ]
+        past, future = self.past, self.future
+        # On a grid each argument recurs, and is solved for once.
+        remember = lru_cache(_REMEMBERED_ENTRIES // future.size + 1)
+        before = remember(lambda s: past.solve(past.successes, s) @ self.weights)
+        after = remember(lambda s: future.solve(future.successes, s))
+        values = [before(first) @ after(second) for first, second in zip(s1, s2, strict=True)]
         return np.array(values) / self.mass
 
     def moments(self, order: int) -> Floats:
@@ -102,6 +103,7 @@ def crossing(
 ) -> Crossing:
     """Set up the crossing for one kind of path; `external` are the second node's own arrivals."""
     first, second = nodes
+    check_not_too_rare(first.full_departures.sum() / first.departures.sum(), "a crossing")
     future = None
     if paths != "any" and len(second.departures) > 1:
         # From this length the first queue fills any batch at the second before it can run short.
@@ -113,6 +115,7 @@ def crossing(
     past = Supply(direct=first.full_departures) if paths == "normal" else None
     found = Crossing(nodes, position, past, future)
     check_size(found.transitions)
+    check_not_too_rare(found.mass, "this kind of path")
     return found
 
 
@@ -122,9 +125,10 @@ def _with_settled_cut_off(
     """The reversed second queue can drain without feeding the first, so no cut-off is exact."""
     backward = nodes[1].reversed()
     fed, lost = (tilted(rates, 1 / backward.rho) for rates in (nodes[0].full_departures, external))
+    # Reversed discards are special arrivals, even where the full batch's rate underflows.
+    upstream = backward.arrivals, tilted(nodes[1].special_departures, backward.rho), fed, lost
 
     def cut_at(top: int) -> Crossing:
-        upstream = backward.arrivals, backward.special_arrivals, fed, lost
         supply = Supply(np.zeros(0), *upstream, top, backward.rho)
         return Crossing(nodes, position, supply, future)
 
@@ -132,6 +136,7 @@ def _with_settled_cut_off(
     check_size(cut_at(3 * top // 2).transitions)
     previous, change = np.zeros(5), math.inf
     while (finer := cut_at(top)).transitions <= MAX_TRANSITIONS:
+        check_not_too_rare(finer.mass, "this kind of path")
         found, figures = finer, np.append(finer.moments(1), finer.mass)
         previous, change = figures, np.abs(previous / figures - 1).max()
         if change < _SETTLED:

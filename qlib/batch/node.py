@@ -9,12 +9,13 @@ import numpy as np
 from scipy.optimize import brentq
 
 from qlib import validation
-from qlib.errors import UnstableError
+from qlib.errors import ModelError, UnstableError
 from qlib.validation import Floats
 
 MAX_BATCH = 1000
 POSITIONS = ("random", "first", "last")
 _RATE_RANGE = 1e-100, 1e100
+_RAREST = 1e-250
 
 
 def batch_rates(name: str, value: object, *, allow_none: bool = False) -> Floats:
@@ -25,6 +26,15 @@ def batch_rates(name: str, value: object, *, allow_none: bool = False) -> Floats
     if not _RATE_RANGE[0] <= rates.max() <= _RATE_RANGE[1]:
         validation.refuse(name, value, "have its largest rate between 1e-100 and 1e100")
     return np.trim_zeros(rates, "b")
+
+
+def check_not_too_rare(chance: float, event: str) -> None:
+    """Refuse to condition on an event whose probability is close to underflow."""
+    if not chance >= _RAREST:
+        raise ModelError(
+            f"arrivals and departures must give {event} a chance of at least {_RAREST:g}; got "
+            f"{chance:.1e}, because the queue so seldom holds enough tasks"
+        )
 
 
 def sizes(rates: Floats) -> Floats:
@@ -70,7 +80,8 @@ def log_ratio(arrivals: Floats, departures: Floats) -> float:
         return 0.0
 
     def excess(u: float) -> float:
-        rising = up @ np.expm1(sizes(up) * u) - down @ np.expm1((1 - sizes(down)) * u)
+        half = sizes(up) * u / 2  # in two factors, since a tiny rate may meet a huge power
+        rising = 2 * (up * np.exp(half)) @ np.sinh(half) - down @ np.expm1((1 - sizes(down)) * u)
         return float(rising / spare - 1)
 
     # No single term can exceed the spare capacity, which bounds u before anything overflows.
@@ -126,6 +137,11 @@ class Node(NamedTuple):
     def full_departures(self) -> Floats:
         """The rates at which full batches leave."""
         return tilted(self.departures, self.rho)
+
+    @property
+    def special_departures(self) -> Floats:
+        """The rates at which queues of each length are discarded."""
+        return tails(self.departures)[1:]
 
     def reversed(self) -> "Node":
         """Return the same queue with time running backward, by Prop. 3.2.4."""

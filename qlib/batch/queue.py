@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib import validation
-from qlib.batch.node import POSITIONS, Node, batch_rates, places, tails
+from qlib.batch.node import POSITIONS, Node, batch_rates, check_not_too_rare, places
 from qlib.batch.simulate_tasks import simulate_queue
 from qlib.batch.tagged import Supply, TaggedTask, check_size
 from qlib.frozen import Frozen
@@ -53,10 +53,11 @@ class BatchQueue(Frozen):
         self._node = node = Node.solve(self.arrivals, self.departures)
         self.rho, self.load, self.decay_rate = node.rho, node.load, node.decay_rate
         self.special_arrivals = node.special_arrivals
-        self.special_departures = tails(self.departures)[1:]
+        self.special_departures = node.special_departures
 
     def reversed(self) -> "BatchQueue":
         """Return the queue with time running backward, which is of the same kind (Prop. 3.2.4)."""
+        check_not_too_rare(self.rho ** len(self.departures), "the largest full batch")
         backward = self._node.reversed()
         return BatchQueue(backward.arrivals, backward.departures)
 
@@ -75,6 +76,7 @@ class BatchQueue(Frozen):
             Count only tasks that leave in a full batch, or discarded ones too.
         """
         task, start = self._tagged(position, paths)
+        check_not_too_rare(float(start @ task.chances), "leaving in a full batch")
         return task.law(start)
 
     def completion_probability(self, position: str = "random") -> float:

@@ -102,3 +102,16 @@ def test_refusals():
         BatchQueue(**QUEUE).sojourn_time(paths="normal-exit")
     with pytest.raises(ModelError, match="too large"):
         BatchQueue([1] * 1000, [2] * 1000).sojourn_time()
+
+
+def test_an_event_that_underflows_is_not_conditioned_on():
+    queue = BatchQueue([1e-9], [0] * 49 + [1])
+    assert queue.sojourn_time(paths="any").mean() == pytest.approx(1)
+    for call in queue.sojourn_time, queue.reversed, BatchQueue([1e-9], [1] * 50).reversed:
+        with pytest.raises(ModelError, match="arrivals and departures"):
+            call()
+
+
+def test_a_tiny_rate_of_huge_batches_does_not_overflow():
+    queue = BatchQueue([1e-20] + [0] * 18 + [1e-320], [1])
+    assert queue.rho == pytest.approx(1e-320 ** (1 / 20), rel=1e-5)

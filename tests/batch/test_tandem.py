@@ -121,3 +121,9 @@ def test_refusals():
         BatchTandem(([1] * 200, [0]), ([2] * 200, [2] * 200)).sojourn_time()
     with pytest.raises(ModelError, match="count"):
         BatchTandem(([1e-6], [1e3]), ([1], [2e3])).simulate(1000)
+
+
+@pytest.mark.parametrize("departures", [([0] * 49 + [1], [3]), ([1], [0] * 49 + [3])])
+def test_a_path_whose_chance_underflows_is_refused(departures):
+    with pytest.raises(ModelError, match="arrivals and departures"):
+        BatchTandem(([1e-9], [0]), departures).sojourn_time()
