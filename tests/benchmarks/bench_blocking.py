@@ -1,30 +1,18 @@
 """The blocking tandem against SMCSolver's cyclic reduction, and its simulator against Ciw."""
 
-import time
-
 import ciw
 import numpy as np
 from line_solver.lib.thirdparty.smc import qbd_cr
 
 from qlib import BlockingTandem, DiscreteMAP, batch_means
 from qlib.blocking.age_chain import AgeChain
-from tests.benchmarks.measure import Result, seconds_and_megabytes
+from tests.benchmarks.measure import Result, cpu_seconds, seconds_and_megabytes
 from tests.blocking.examples import BURSTY, FIRST, SECOND, figure_1a
 
 # The switching and the rate of Figure 1a, but the quiet phase now has arrivals too.
 _CHANCES = np.array([[1 / 128], [7 / 128]])
 _SWITCHING = BURSTY.D0 + BURSTY.D1
 FULL_RANK = DiscreteMAP((1 - _CHANCES) * _SWITCHING, _CHANCES * _SWITCHING)
-
-
-def cpu_seconds(work, repeats=1):
-    """Return the least CPU time of several calls, and the last result."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        result = work()
-        times.append(time.process_time() - start)
-    return min(times), result
 
 
 def mean_response_time(arrivals, buffer):

@@ -27,6 +27,16 @@ def seconds(work, repeats=3):
     return min(times)
 
 
+def cpu_seconds(work, repeats=1):
+    """Return the least CPU time of several calls, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        result = work()
+        times.append(time.process_time() - start)
+    return min(times), result
+
+
 def _run_and_measure(work, arguments):
     elapsed = seconds(lambda: work(*arguments), repeats=1)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
