@@ -77,7 +77,10 @@ def weighted_points(law):
     places, masses = law.atoms()
     levels = np.concatenate([np.geomspace(1e-12, 0.1, 16), np.linspace(0.2, 0.8, 4)])
     edges = [[low, high], places[places < high], law.isf(levels), law.ppf(levels[10:])]
-    x, weights = gauss_panels(np.unique(np.concatenate(edges)), 12)
+    if hasattr(law, "service"):  # a fixed service time leaves kinks at its multiples
+        edges.append(np.clip(law.service.delay * np.arange(1, 7), low, high))
+    edges = np.unique(np.concatenate(edges))
+    x, weights = gauss_panels(edges, 12)
     return np.append(x, places), np.append(weights * law.pdf(x), masses)
 
 

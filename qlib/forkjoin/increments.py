@@ -10,6 +10,7 @@ from qlib.forkjoin.single_server import ResponseTime, WaitingTime
 from qlib.laws.continuous import ContinuousLaw
 from qlib.laws.general import GeneralLaw, general_law
 from qlib.laws.general_transform import GeneralTransform, SumTransform
+from qlib.laws.quantiles import with_fast_quantiles
 from qlib.validation import Floats
 
 MAX_STATIONS = 2000
@@ -88,4 +89,4 @@ class IndependentIncrements(Increments):
 
     def draw(self, count: int, rng: np.random.Generator) -> Iterator[Floats]:
         for law in reversed(self.laws):
-            yield law.rvs(size=count, random_state=rng)
+            yield with_fast_quantiles(law).rvs(size=count, random_state=rng)

@@ -11,14 +11,14 @@ from scipy.special import comb
 
 from qlib.errors import ModelError
 from qlib.laws.continuous import ContinuousLaw
+from qlib.laws.general import quietly
 from qlib.laws.general_transform import Expansion, SumTransform
 from qlib.numerics.laplace import warn_if_inaccurate
 from qlib.numerics.tapered_inversion import TaperedInverse
 from qlib.validation import Floats
 
-MAX_RESPONSE_ATOMS = 5000
+MAX_RESPONSE_ATOMS = 50_000
 _TOLERANCE = 1e-6
-_WORK_PER_OCTAVE = 4e6
 _ADVICE = "Usual causes are a time very near a kink or a jump, or far out in a heavy tail."
 
 
@@ -72,8 +72,14 @@ class _StationTime(ContinuousLaw):
 
     def _checked(self, kind: str, x: Floats) -> Floats:
         values, errors = self._estimate(kind, x)
+        for term in self.service.terms:
+            errors += self._lumping_error(kind, *term.lumps(np.maximum(x - self.service.delay, 0)))
         warn_if_inaccurate(x, errors, _TOLERANCE * np.abs(values) + 1e-200, _ADVICE)
         return values
+
+    def _lumping_error(self, kind: str, masses: Floats, gaps: Floats) -> Floats:
+        """The error where a long lattice tail is replaced by fewer, heavier atoms."""
+        return self.arrival_rate / (1 - self.load) * masses * (1 if kind == "pdf" else gaps / 8)
 
     def _terms(self, s: NDArray[Any]) -> tuple[Expansion, NDArray[Any], NDArray[Any]]:
         """Return the service's expansion, the wait's transform W, and 1 - W."""
@@ -100,7 +106,7 @@ class _StationTime(ContinuousLaw):
             self._inverses[kind] = TaperedInverse(
                 partial(self._transform, kind),
                 shift=self._decay_rate * decays,
-                most_terms=_WORK_PER_OCTAVE / max(self.service.cost, 1),
+                cost=self.service.cost,
             )
         # A heavy tail is tabulated only so far.
         horizon = 1e3 / self._decay_rate if self._decay_rate else 1e27 * self.service.mean
@@ -126,7 +132,8 @@ class WaitingTime(_StationTime):
 
     Its transform is :math:`(1-\rho)s / (s - \lambda + \lambda B^*(s))`, and it is zero with
     probability :math:`1-\rho`. Values have a relative error near 1e-9, far into a light tail too.
-    An `AccuracyWarning` comes where it may pass 1e-6.
+    An `AccuracyWarning` comes where it may pass 1e-6. Within 0.01% of a time at which a density
+    bends sharply, that estimate can fall short, and the density may have only five digits.
     """
 
     def atoms(self) -> tuple[Floats, Floats]:
@@ -146,10 +153,10 @@ class WaitingTime(_StationTime):
             return wait / s
         if not self.service.is_atomic:
             return {"sf": complement / s, "pdf": wait * residual, "late pdf": -complement}[kind]
-        # A single residual service has the sharpest kinks, so `_estimate` adds it exactly.
+        # The first residual services have the sharpest kinks, so `_estimate` adds them exactly.
         if kind == "sf":
             return complement * (self.load + (1 - self.load) * residual) / s
-        return wait * residual**2
+        return wait * residual ** (3 if self._two_services else 2)
 
     def _estimate(self, kind: str, x: Floats) -> tuple[Floats, Floats]:
         idle_arrivals = (1 - self.load) * self.arrival_rate
@@ -157,7 +164,7 @@ class WaitingTime(_StationTime):
             values, errors = self._estimate("sf", x)
             return 1 - values, errors
         if kind != "cdf" and self.service.is_atomic:
-            values, errors = self._invert(kind, x, idle_arrivals * self._service_tail(kind, x))
+            values, errors = self._invert(kind, x, idle_arrivals * self._first_residuals(kind, x))
         elif kind == "pdf":
             values, errors = self._invert_density(x, idle_arrivals)
         else:
@@ -167,22 +174,39 @@ class WaitingTime(_StationTime):
         values[x == 0], errors[x == 0] = at_zero[kind], 0
         return values, errors
 
-    def _service_tail(self, kind: str, x: Floats) -> Floats:
-        """Return P(B > x) for the density, or its integral from x on, for a discrete B."""
-        values, masses = self.service.atoms
-        tail = np.append(np.cumsum(masses[::-1])[::-1], 0)
-        following = values.searchsorted(x, side="right")
-        if kind == "pdf":
-            return tail[following]
-        area = np.append(np.cumsum((tail[1:-1] * np.diff(values))[::-1])[::-1], [0, 0])
-        return area[following] + tail[following] * (np.append(values, 0)[following] - x)
+    @cached_property
+    def _two_services(self) -> SumTransform | None:
+        """The sum of two discrete service times, if it has few values and so sharp kinks."""
+        few = len(self.service.atoms[0]) <= 100
+        return SumTransform(self.service.terms * 2) if few else None
+
+    def _first_residuals(self, kind: str, x: Floats) -> Floats:
+        """Return the terms that `_transform` leaves out, over the rate of arrivals to no queue."""
+        tail, area = _tail_and_area(*self.service.atoms, x)
+        if kind == "sf":
+            return area
+        if not self._two_services:
+            return tail
+        return tail + self.arrival_rate * (
+            _tail_and_area(*self._two_services.atoms, x)[1] - 2 * area
+        )
+
+
+def _tail_and_area(values: Floats, masses: Floats, x: Floats) -> tuple[Floats, Floats]:
+    """Return P(B > x) and its integral from x on, for a discrete B."""
+    tail = np.append(np.cumsum(masses[::-1])[::-1], 0)
+    area = np.append(np.cumsum((tail[1:-1] * np.diff(values))[::-1])[::-1], [0, 0])
+    following = values.searchsorted(x, side="right")
+    return tail[following], area[following] + tail[following] * (
+        np.append(values, 0)[following] - x
+    )
 
 
 class ResponseTime(_StationTime):
     """The wait plus the service time in an M/G/1 queue, as accurate as `WaitingTime`.
 
     Close to the shortest possible time, where the cdf and density are tiny, the error is absolute.
-    A discrete service time may have at most 5000 values with a probability above 1e-16.
+    A discrete service time may have at most 50,000 values with a probability above 1e-16.
     """
 
     def __init__(self, arrival_rate: float, service: SumTransform) -> None:
@@ -201,7 +225,13 @@ class ResponseTime(_StationTime):
         if not self.service.is_atomic:
             return super().atoms()
         values, masses = self.service.atoms
-        return values[masses > 1e-16], (1 - self.load) * masses[masses > 1e-16]
+        kept = masses > 1e-16
+        for term in self.service.terms:
+            kept &= term.lumps(values - self.service.delay)[0] == 0
+        return values[kept], (1 - self.load) * masses[kept]
+
+    def _lumping_error(self, kind: str, masses: Floats, gaps: Floats) -> Floats:
+        return super()._lumping_error(kind, masses, gaps) + masses / (gaps if kind == "pdf" else 2)
 
     def _moment(self, n: int) -> float:
         return station_moment(self.arrival_rate, self.service.moments(n + 1), served=True)
@@ -213,8 +243,11 @@ class ResponseTime(_StationTime):
     def _transform(self, kind: str, s: NDArray[Any]) -> NDArray[Any]:
         """Time is counted from the end of the service's fixed delay, which removes a kink."""
         own, wait, complement = self._terms(s)
+        residual = self.arrival_rate * own.complement / s
         if self.service.delay:
             own = self.service.expand(s, delayed=False)
+        if kind == "pdf after a wait":
+            return wait * residual * own.value
         value, complement = wait * own.value, complement + wait * own.complement
         return {"cdf": value / s, "sf": complement / s, "pdf": value, "late pdf": -complement}[kind]
 
@@ -224,7 +257,14 @@ class ResponseTime(_StationTime):
             values, errors = np.hstack([self._mix(kind, chunk) for chunk in chunks])
             return values, errors
         t = x - self.service.delay
-        if kind == "pdf":
+        varying = [term for term in self.service.terms if term.shape != 0]
+        if kind == "pdf" and len(varying) == 1 and varying[0].law.support()[1] < math.inf:
+            # A customer who does not wait brings the density's jumps, and is added exactly.
+            with quietly():
+                unhindered = (1 - self.load) * varying[0].law.pdf(t + varying[0].delay)
+            values, errors = self._invert("pdf after a wait", t, unhindered)
+            errors[(t < self._scale()) & (errors < 1e-9 / self._scale())] = 0
+        elif kind == "pdf":
             values, errors = self._invert_density(t, 1 / self._scale())
         else:
             values, errors = self._invert(kind, t)
@@ -232,6 +272,12 @@ class ResponseTime(_StationTime):
             values[t == 0] = self._first_density() if kind == "pdf" else kind == "sf"
         errors[(t == 0) | ((kind == "cdf") & (errors < 1e-9))] = 0
         return values, errors
+
+    def _rvs(self, count: int, rng: np.random.Generator) -> Floats:
+        if not self.service.is_atomic:
+            return super()._rvs(count, rng)
+        values, masses = self.service.atoms
+        return self._wait.rvs(count, rng) + rng.choice(values, count, p=masses / masses.sum())
 
     def _first_density(self) -> float:
         powers, factors = zip(*(term.onset() for term in self.service.terms), strict=True)

@@ -15,7 +15,7 @@ import math
 import numpy as np
 from scipy import linalg
 
-from qlib.gated.chebyshev import interpolation, panel_points
+from qlib.numerics.chebyshev import interpolation, panel_points
 from qlib.validation import Floats
 
 

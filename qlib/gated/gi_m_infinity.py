@@ -2,25 +2,27 @@
 
 import functools
 import math
+import warnings
 
 import numpy as np
 from scipy import linalg
 
 from qlib import validation
-from qlib.errors import ModelError
+from qlib.errors import AccuracyWarning, ModelError, warn_accuracy
 from qlib.frozen import Frozen, brief
 from qlib.gated.collocation import size_probabilities
-from qlib.gated.grid import Grid
 from qlib.gated.simulators import simulate_gi_m
 from qlib.gated.thinning import transitions
 from qlib.laws.counts import Counts
 from qlib.laws.discrete import DiscreteLaw
 from qlib.laws.general import GeneralLaw, general_law, true_moment
+from qlib.laws.grid import Grid
 from qlib.simulation import Samples
 from qlib.validation import Floats, Seed
 
 MAX_ARRIVALS_PER_SERVICE = 5000
 _MAX_THINNED = 2000
+_LEAST_LEVEL = 1e-7
 
 
 class GatedGIMInfinity(Frozen):
@@ -47,7 +49,8 @@ class GatedGIMInfinity(Frozen):
     Notes
     -----
     Probabilities have about ten digits, the far right tail included. Above a load of about 80,
-    the tiny probabilities of very small stages are right only to 1e-14 absolutely.
+    the tiny probabilities of very small stages are right only to about 1e-14 absolutely. A call
+    to `pmf`, `cdf` or `ppf` that asks for nothing larger gives an `AccuracyWarning`.
 
     Examples
     --------
@@ -103,15 +106,42 @@ class GatedGIMInfinity(Frozen):
         ) < 1e-3:  # then rare short gaps decide the tail
             depth = 40 - math.log(max(outlasts, 1e-280))
             gaps, masses = self._gaps(Grid("interarrival", self.interarrival, depth=depth))
-        return Counts(1, self._sharpen_left_tail(size_probabilities(gaps, masses)))
+        return self._sharpen_left_tail(size_probabilities(gaps, masses))
 
-    def _sharpen_left_tail(self, masses: Floats) -> Floats:
+    def _sharpen_left_tail(self, masses: Floats) -> Counts:
         """Recompute the small probabilities left of the mode, by their balance equations."""
         small = int(np.argmax(masses > 1e-3 * masses.max()))
         rows = int(np.count_nonzero(np.cumsum(masses[::-1]) > 1e-8))
-        if small and rows <= _MAX_THINNED:
+        if small and rows > _MAX_THINNED:
+            return CrowdedStageSize(1, masses)
+        if small:
             moves = transitions(self._grid, self.service_rate, rows, small)
             inflow = masses[small:rows] @ moves[small:]
             # The matrix is dominant by columns, so no row is swapped and no sign is lost.
             masses[:small] = linalg.solve(np.eye(small) - moves[:small].T, inflow)
-        return masses
+        return Counts(1, masses)
+
+
+class CrowdedStageSize(Counts):
+    """A stage's size at a load so high that its far left tail is lost in rounding."""
+
+    def _pmf(self, k: Floats) -> Floats:
+        if k.max() < self._masses.argmax():
+            self._check(super()._cdf(k))
+        return super()._pmf(k)
+
+    def _cdf(self, x: Floats) -> Floats:
+        return self._check(super()._cdf(x))
+
+    def _quantile(self, below: Floats, above: Floats) -> Floats:
+        self._check(below)
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            return super()._quantile(below, above)  # the search strays far to the left
+
+    def _check(self, levels: Floats) -> Floats:
+        if levels.max() < _LEAST_LEVEL:
+            warn_accuracy(
+                f"at this load, the lowest {_LEAST_LEVEL:g} of the law of a stage's size has "
+                "probabilities that are right only to about 1e-14 absolutely"
+            )
+        return levels

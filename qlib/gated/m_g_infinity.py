@@ -6,7 +6,6 @@ import math
 from qlib import validation
 from qlib.errors import ModelError, UnstableError
 from qlib.frozen import Frozen, brief
-from qlib.gated.grid import Grid
 from qlib.gated.simulators import simulate_m_g
 from qlib.gated.stage_chain import StageChain
 from qlib.gated.stage_length import LatticeStageLength, StageLength
@@ -15,6 +14,7 @@ from qlib.laws.base import Law
 from qlib.laws.deterministic import Deterministic
 from qlib.laws.discrete import DiscreteLaw
 from qlib.laws.general import GeneralLaw, general_law, is_discrete, true_moment
+from qlib.laws.grid import Grid
 from qlib.simulation import Samples
 from qlib.validation import Seed
 
@@ -50,8 +50,8 @@ class GatedMGInfinity(Frozen):
 
     Notes
     -----
-    Results have about ten digits, far right tails included. A tail index within a few
-    hundredths of 1 takes stages beyond floating point, and gives a warning or an error.
+    Results have about ten digits, far right tails included. A tail index of 1.02 leaves six.
+    Nearer to 1, stages outrun floating point, which gives a warning or an error.
 
     Examples
     --------

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaln, pdtr, pdtrc, roots_laguerre
 
-from qlib.gated.panels import quietly
+from qlib.laws.general import quietly
 from qlib.validation import Floats
 
 _POINTS, _WEIGHTS = roots_laguerre(16)

@@ -14,8 +14,8 @@ from scipy.special import gammaln, xlogy
 
 from qlib import validation
 from qlib.frozen import Frozen
-from qlib.gated.grid import Grid
 from qlib.laws.general import GeneralLaw, general_law
+from qlib.laws.grid import Grid
 
 MAX_TERMS = 400
 

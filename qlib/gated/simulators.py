@@ -6,7 +6,9 @@ import math
 import numpy as np
 
 from qlib import validation
-from qlib.laws.general import GeneralLaw
+from qlib.laws.general import GeneralLaw, is_discrete, tail_index
+from qlib.laws.grid import Grid
+from qlib.laws.quantiles import with_fast_quantiles
 from qlib.simulation import Samples, draws, start_run
 from qlib.validation import Seed
 
@@ -19,10 +21,14 @@ def simulate_m_g(arrival_rate: float, service: GeneralLaw, count: int, seed: See
     """Simulate stages of the gated M/G/infinity queue."""
     count, warm_up, rng = start_run(count, seed)
     lengths, sizes, idle = np.zeros((3, warm_up + count))
+    service = with_fast_quantiles(service)
+    isf = service.isf
+    if is_discrete(service) and tail_index(service) < math.inf:
+        isf = Grid("service", service).lattice_isf  # scipy would sum every mass up to the answer
     services, used, size = np.empty(0), 0, 1
     for stage in range(warm_up + count):
         if size > _CROWD:
-            length = service.isf(-math.expm1(-rng.exponential() / size))
+            length = isf(-math.expm1(-rng.exponential() / size))
         else:
             if used + size > len(services):
                 services, used = service.rvs(size=_BLOCK, random_state=rng), 0
@@ -45,6 +51,7 @@ def simulate_gi_m(
     count, warm_up, rng = start_run(count, seed)
     validation.integer("count", count, maximum=int(MAX_ARRIVALS / crowding))
     lengths, sizes = np.empty(warm_up + count), np.empty(warm_up + count, dtype=np.int64)
+    interarrival = with_fast_quantiles(interarrival)
     exponentials = draws(lambda block: rng.exponential(size=block))
     arrivals, opener, size = [0.0], 0, 1
     for stage in range(warm_up + count):

@@ -4,13 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.special import exprel
 
 from qlib.errors import ModelError, warn_accuracy
 from qlib.frozen import brief
-from qlib.gated.chebyshev import DEGREE, interpolation, panel_points
-from qlib.gated.grid import Grid, Ruler
-from qlib.gated.panels import Nodes
+from qlib.laws.grid import Grid, Ruler
+from qlib.laws.panels import Nodes
+from qlib.numerics.chebyshev import DEGREE, interpolation, panel_points
 from qlib.numerics.markov import stationary
 from qlib.validation import Floats
 
@@ -24,8 +23,12 @@ def next_ratio(arrivals: Floats, above: Floats, atoms: Floats) -> Floats:
     This is Eq. (3.1) over g(y), and for an atom Eq. (1.3) over g_j, written without its
     subtraction. `arrivals` is the mean number who arrive in the present stage.
     """
-    spread = exprel(-arrivals * atoms) if atoms.any() else 1.0
-    return arrivals * np.exp(-arrivals * above) * spread + np.exp(-arrivals)
+    spread = arrivals
+    if atoms.any():
+        spread = np.where(
+            atoms > 0, np.expm1(-arrivals * atoms) / -np.maximum(atoms, 1e-320), spread
+        )
+    return spread * np.exp(-arrivals * above) + np.exp(-arrivals)
 
 
 class StageChain:
@@ -66,7 +69,7 @@ class StageChain:
         if outruns_floats and (mean := self.shares @ self.arrivals) > 0:
             # The last node is exact only in the mean, so the stage that follows it is in doubt.
             error = self._check_range(self.shares[-1] * (moves[-1] @ self.arrivals) / mean)
-            if error > 1e-9:
+            if error > 1e-6:
                 warn_accuracy(f"the tail of service outruns floats: errors may reach {error:.0e}")
 
     def average(self, kernel: Callable[..., Floats], *columns: Floats) -> Floats:

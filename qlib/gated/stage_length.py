@@ -1,17 +1,16 @@
 """The law of a stage's length in the gated M/G/infinity queue."""
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qlib.errors import warn_accuracy
-from qlib.gated.panels import ORDER, quietly
 from qlib.gated.stage_chain import StageChain, next_ratio
 from qlib.laws.base import Law
 from qlib.laws.continuous import ContinuousLaw
 from qlib.laws.discrete import DiscreteLaw
+from qlib.laws.general import quietly
+from qlib.laws.quantiles import with_fast_quantiles
 from qlib.validation import Floats
 
 
@@ -28,7 +27,7 @@ class _LongestService(Law):
     def var(self) -> float:
         if self._grid.tail and self._grid.tail.index < 4:
             return super().var()
-        return self._power_mean(abs(self._grid.nodes.values - self.mean()), 2)
+        return self._grid.moment(2, self._chain.weights, about=self.mean())
 
     def _cdf(self, x: Floats) -> Floats:
         below, above = self._grid.levels(x)
@@ -42,22 +41,7 @@ class _LongestService(Law):
         return self._chain.average(lambda a, u: -np.expm1(-a * u), above) + self._chain.idle * above
 
     def _moment(self, n: int) -> float:
-        values, tail = self._grid.nodes.values.copy(), self._grid.tail
-        if tail and tail.index <= n * (1 + 1e-9):
-            return math.inf
-        if tail and tail.remainder:  # the last node stands for a power tail
-            values[-1] = tail.values(tail.right[-1:])[0] * (1 - n / tail.index) ** (-1 / n)
-        return self._power_mean(values, n)
-
-    def _power_mean(self, values: Floats, n: int) -> float:
-        with quietly():
-            terms = np.exp(np.log(self._chain.weights) + n * np.log(values))
-            total, tail = float(terms.sum()), self._grid.tail
-        if tail and not tail.remainder:
-            end = values > 0.99 * values[-ORDER]
-            if terms[end & (self._grid.nodes.above < 1e-250)].sum() > 1e-10 * total:
-                warn_accuracy(f"moment {n} depends on probabilities too small for floating point")
-        return total
+        return self._grid.moment(n, self._chain.weights)
 
     def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
         negligible = np.cumsum(self._chain.weights[::-1])[::-1] < 1e-14
@@ -100,7 +84,8 @@ class StageLength(_LongestService, ContinuousLaw):
         # service times are a Poisson process on (0, 1), and the least of them is wanted.
         with quietly():
             least = rng.exponential(size=count) / (self._chain.arrival_rate * lengths)
-            return self._grid.law.isf(np.where(least < 1, least, 1 - rng.random(count)))
+            levels = np.where(least < 1, least, 1 - rng.random(count))
+            return with_fast_quantiles(self._grid.law).isf(levels)
 
 
 class LatticeStageLength(_LongestService, DiscreteLaw):

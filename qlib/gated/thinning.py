@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from qlib.gated.grid import Grid
+from qlib.laws.grid import Grid
 from qlib.validation import Floats
 
 

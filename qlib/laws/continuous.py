@@ -1,5 +1,6 @@
 """Laws of a time that has a density, and perhaps some atoms."""
 
+import bisect
 import math
 import warnings
 from abc import abstractmethod
@@ -48,6 +49,9 @@ class ContinuousLaw(Law):
         lower = below <= 0.5
         places, masses = self.atoms()
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            if len(places) > 20 * len(below):
+                near = self._atoms_near(places, below, above)
+                places, masses = places[near], masses[near]
             tails = self.cdf(places), self.sf(places)  # most atoms lie far from any level asked for
         for place, mass, cdf, sf in zip(places, masses, *tails, strict=True):
             values[np.isnan(values) & (cdf - mass < below) & (below <= cdf) & lower] = place
@@ -62,6 +66,16 @@ class ContinuousLaw(Law):
                     values[chosen] = self._search(tail, levels[chosen], sign)
                 tail(values[chosen])
         return values
+
+    def _atoms_near(self, places: Floats, below: Floats, above: Floats) -> list[int]:
+        """Return the indices of the atoms on either side of each level."""
+        after = [
+            bisect.bisect_left(places, q, key=self.cdf)
+            if q <= 0.5
+            else bisect.bisect_left(places, -p, key=lambda x: -self.sf(x))
+            for q, p in zip(below, above, strict=True)
+        ]
+        return sorted({k for j in after for k in (j - 1, j) if 0 <= k < len(places)})
 
     def _search(self, tail: Callable[[Floats], Floats], levels: Floats, sign: int) -> Floats:
         low = self.support()[0]

@@ -1,9 +1,10 @@
 """General laws given as parameters: a frozen scipy.stats distribution, or `Deterministic`."""
 
+import contextlib
 import difflib
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,14 @@ from qlib.laws.deterministic import Deterministic
 
 GeneralLaw = Any  # scipy does not export the type of a frozen distribution
 _FAMILY = (stats.rv_continuous, stats.rv_discrete)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Silence scipy's formulae, which overflow harmlessly far out in a tail."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        yield
 
 
 def general_law(name: str, value: object) -> GeneralLaw:
@@ -54,6 +63,12 @@ def general_law(name: str, value: object) -> GeneralLaw:
 def is_discrete(law: GeneralLaw) -> bool:
     """Tell whether a general law is a discrete one of scipy's, and so has a `pmf`."""
     return isinstance(getattr(law, "dist", None), stats.rv_discrete)
+
+
+def lacks(law: GeneralLaw, method: str) -> bool:
+    """Tell whether a law leaves a method such as "_ppf" to scipy's slow, generic code."""
+    own = getattr(type(getattr(law, "dist", None)), method, None)
+    return any(own is getattr(family, method) for family in _FAMILY)
 
 
 def standard_form(law: GeneralLaw) -> tuple[GeneralLaw, float, float]:

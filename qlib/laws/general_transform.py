@@ -15,7 +15,9 @@ from scipy import special
 from qlib.errors import ModelError, warn_accuracy
 from qlib.frozen import brief
 from qlib.laws.deterministic import Deterministic
-from qlib.laws.general import GeneralLaw, is_discrete, standard_form, tail_index, true_moment
+from qlib.laws.general import GeneralLaw, is_discrete, lacks, standard_form, tail_index, true_moment
+from qlib.laws.grid import Grid
+from qlib.laws.panels import TailPanels
 from qlib.numerics.piecewise_laplace import PiecewiseLaplace, fit_panels
 from qlib.validation import Floats
 
@@ -57,7 +59,8 @@ class GeneralTransform:
     """
 
     def __init__(self, law: GeneralLaw) -> None:
-        self.law, self.mean = law, true_moment(law, 1)
+        self.law = law
+        self.mean = self._moment(1)
         self.delay, self.scale = float(law.support()[0]), 1.0
         self.shape: float | None = None
         self.is_atomic = isinstance(law, Deterministic) or is_discrete(law)
@@ -72,8 +75,18 @@ class GeneralTransform:
     def moments(self, n: int) -> Floats:
         """Return the moments of orders 0 to n."""
         for order in range(len(self._moments), n + 1):
-            self._moments.append(true_moment(self.law, order))
+            self._moments.append(self._moment(order))
         return np.array(self._moments[: n + 1])
+
+    def _moment(self, n: int) -> float:
+        if lacks(self.law, "_munp") and (n > 3 or lacks(self.law, "_stats")):
+            # Without a formula scipy integrates or sums, and can miss most of a long tail.
+            return self._grid.moment(n, self._grid.nodes.masses)
+        return true_moment(self.law, n)
+
+    @cached_property
+    def _grid(self) -> Grid:
+        return Grid("increments", self.law)
 
     @cached_property
     def chance_of_zero(self) -> float:
@@ -94,7 +107,10 @@ class GeneralTransform:
 
     @cached_property
     def atoms(self) -> tuple[Floats, Floats]:
-        """The values of a discrete law, less its delay, and their probabilities."""
+        """The values of a discrete law, less its delay, and their probabilities.
+
+        A power tail has too many to list, so beyond `MAX_ATOMS` quadrature nodes stand for them.
+        """
         if self.shape == 0:
             return np.zeros(1), np.ones(1)
         law, start = self._standard, self._standard.support()[0]
@@ -103,6 +119,9 @@ class GeneralTransform:
         lowest = max(start, math.floor(self.mean - self.delay + start) - MAX_ATOMS // 2)
         values = lowest + np.arange(MAX_ATOMS, dtype=float)
         masses = law.pmf(values)
+        if lowest == start and self._is_heavy:
+            far, lumps = _lump_tail(law, start + MAX_ATOMS - 0.5)
+            values, masses = np.append(values, far), np.append(masses, lumps)
         omitted = 1 - math.fsum(masses)
         problem = f"{brief(self.law)} has probability {omitted:.1e} outside {MAX_ATOMS} values"
         if omitted > 1e-6:
@@ -112,17 +131,28 @@ class GeneralTransform:
         return values[masses > _NEGLIGIBLE] - start, masses[masses > _NEGLIGIBLE]
 
     @cached_property
+    def _is_heavy(self) -> bool:
+        return tail_index(self.law) < math.inf
+
+    def lumps(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return the probability and spacing of the stand-in atoms near x, or 0 and 1 if none."""
+        if not (self.is_atomic and self._is_heavy):
+            return np.zeros(len(x)), np.ones(len(x))
+        values, masses = self.atoms
+        near = np.clip(values.searchsorted(x), 1, len(values) - 1)
+        return masses[near] * (x >= MAX_ATOMS - 0.5), np.maximum(values[near] - values[near - 1], 1)
+
+    @cached_property
     def table(self) -> "_Table":
         """The law's tails as a piecewise polynomial."""
         unit = (self.mean - self.delay) / self.scale
         if self.is_atomic:
-            table = _Table(unit, *_steps(*self.atoms, unit), heavy=tail_index(self.law) < math.inf)
+            table = _Table(unit, *_steps(*self.atoms, unit), heavy=self._is_heavy)
             table.noise += table.missing
             return table
-        law = self._standard
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # scipy's own, from far out in a tail
-            table = _Table(unit, *_polynomials(law, unit), heavy=tail_index(law) < math.inf)
+            table = _Table(unit, *_polynomials(self._standard, unit), heavy=self._is_heavy)
         if not table.noise < 1e-10:
             warn_accuracy(f"the cdf of {brief(self.law)} is too rough for an accurate transform")
         return table
@@ -132,6 +162,15 @@ class GeneralTransform:
         if self.shape is None:
             return self.table.expand(s * self.scale)
         return _expand_gamma(self.shape, s * self.scale)
+
+
+def _lump_tail(law: GeneralLaw, start: float) -> tuple[Floats, Floats]:
+    """Return atoms that stand for a lattice beyond `start`: close at first, then sparse."""
+    tail = TailPanels(law, start)
+    close = tail.left[0] + np.arange(0, 8, 0.02)
+    edges = np.append(close, tail.right[(tail.right > close[-1]) & (tail.right < 70)])
+    nodes = tail.nodes(edges[:-1], edges[1:])
+    return nodes.values, nodes.masses
 
 
 def _expand_gamma(shape: float, s: NDArray[Any]) -> Expansion:
@@ -212,11 +251,13 @@ class SumTransform:
         """The probability below which some term's tail is unreliable."""
         return sum(term.table.noise for term in self._tabled)
 
-    @property
-    def cost(self) -> int:
-        """The work in one value of the transform, counted in polynomial panels."""
-        panels = (len(term.table.g.areas) // (4 if term.is_atomic else 1) for term in self._tabled)
-        return len(self._gamma_shapes) + sum(panels)
+    def cost(self, t: float) -> float:
+        """Return the work, in polynomial panels, of a value of the transform for times up to t."""
+        total = float(len(self._gamma_shapes))
+        for term in self._tabled:
+            panels = term.table.g.edges.searchsorted(5 * t / term.scale / term.table.unit)
+            total += float(panels) / (20 if term.table.g.is_straight else 1)
+        return total
 
     def moments(self, n: int) -> Floats:
         """Return the moments of orders 0 to n, which are inf where they do not exist."""

@@ -3,6 +3,7 @@
 This is Filon's idea: approximate the function once, and integrate the exponential exactly.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -74,7 +75,12 @@ class PiecewiseLaplace:
         self._area_beyond = np.append(np.cumsum(self.areas[::-1])[::-1], 0)
         sizes = np.maximum(np.abs(coefficients).max(axis=1), 1e-300)
         self._log_sizes = np.log(sizes) + np.log(self.halves)
-        shapes, order = coefficients / sizes[:, None], coefficients.shape[1]
+        shapes = coefficients / sizes[:, None]
+        # A histogram's panels are straight, and the rest of their coefficients is rounding.
+        self.is_straight = bool((np.abs(coefficients[:, 2:]) < 4e-15 * sizes.max(initial=0)).all())
+        self.is_straight &= bool((np.abs(shapes[:, 2:]) < 1e-10).all())
+        shapes = shapes[:, :2] if self.is_straight else shapes
+        order = shapes.shape[1]
 
         y, weights = gauss_panels([-1, 1], (order + _SERIES_TERMS) // 2 + 1)
         masses = shapes @ legendre.legvander(y, order - 1).T * weights
@@ -99,13 +105,21 @@ class PiecewiseLaplace:
     def __call__(self, s: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
         """Return the integrals of g(x) exp(-sx) and of g(x) (1 - exp(-sx)), at non-zero s."""
         first = self.edges.searchsorted(2 / np.maximum(np.abs(s), 1e-300), side="right") - 1
-        z = -s * self.edges[first]
-        head_change = z * polynomial.polyval(z, self._heads[1:, first], tensor=False)
-
         # A panel is skipped once its share has fallen below exp(-depth).
         depth = 50 + np.abs(np.log(np.abs(s)))
         stop = self.edges[:-1].searchsorted(depth / np.maximum(s.real, 1e-300))
-        counts, rest = np.maximum(stop - first, 0), np.zeros_like(s)
+        rest, summed = np.zeros_like(s), np.zeros(len(s), dtype=bool)
+        if self.is_straight and _is_vertical_ladder(s):
+            sizes = np.floor(np.log2(np.abs(s)) / 2)
+            for run in np.split(np.arange(len(s)), np.flatnonzero(np.diff(sizes)) + 1):
+                start = first[run].min()
+                sums = self._by_corners(s[run], start, max(stop[run].max(), start))
+                if sums is not None:
+                    first[run], rest[run], summed[run] = start, sums, True
+        z = -s * self.edges[first]
+        head_change = z * polynomial.polyval(z, self._heads[1:, first], tensor=False)
+
+        counts = np.maximum(stop - first, 0) * ~summed
         for chunk in np.array_split(np.arange(len(s)), 1 + counts.sum() // _CHUNK_PAIRS):
             point = np.repeat(chunk, counts[chunk])
             panel = first[point] + np.arange(len(point)) - point.searchsorted(point)
@@ -114,6 +128,29 @@ class PiecewiseLaplace:
             np.add.at(rest, point[matters], self._on_panels(s[point[matters]], panel[matters]))
         transform = self._heads[0, first] + head_change + rest
         return transform, self._area_beyond[first] - rest - head_change
+
+    def _by_corners(self, s: NDArray[Any], start: int, stop: int) -> NDArray[Any] | None:
+        """Integrate straight panels by parts, unless that would cancel.
+
+        Only jumps and bends remain. At evenly spaced s, their sums are a matrix product.
+        """
+        x, part = self.edges[start : stop + 1], slice(start, stop)
+        halves, (left, right) = self.halves[part], self._at_ends
+        with np.errstate(over="ignore"):
+            opening, closing = np.exp(self._log_sizes[part] - s[0].real * np.array([x[:-1], x[1:]]))
+        corners = np.zeros((len(left), len(x)))
+        powers = halves ** np.arange(1, len(left) + 1)[:, None]
+        corners[:, :-1] = left[:, part] * opening / powers
+        corners[:, 1:] -= right[:, part] * closing / powers
+        largest = (np.maximum(opening, closing) / halves).max(initial=0)
+        if not np.abs(corners[1:]).sum() <= 100 * np.abs(s).min() * largest < np.inf:
+            return None
+        width = math.isqrt(len(s) - 1) + 1
+        step = (s[-1] - s[0]).imag / max(len(s) - 1, 1)
+        blocks = np.exp(-1j * np.outer(s.imag[::width], x))
+        within = np.exp(-1j * np.outer(x, step * np.arange(width)))
+        sums = [((blocks * row) @ within).ravel()[: len(s)] for row in corners]
+        return polynomial.polyval(1 / s, sums, tensor=False) / s
 
     def _on_panels(self, s: NDArray[Any], panel: NDArray[np.intp]) -> NDArray[Any]:
         z, values = s * self.halves[panel], np.empty_like(s)
@@ -130,3 +167,10 @@ class PiecewiseLaplace:
         )
         values[~near] = (np.exp(at_start) * left - np.exp(at_start - 2 * z) * right) / z
         return values
+
+
+def _is_vertical_ladder(s: NDArray[Any]) -> bool:
+    """Tell whether many points are evenly spaced up a vertical line, as an inversion's are."""
+    if len(s) < 100 or np.ptp(s.real) > 0:
+        return False
+    return bool(np.abs(s - np.linspace(s[0], s[-1], len(s))).max() < 2e-15 * abs(s[-1].imag))

@@ -35,6 +35,10 @@ def delayed():
     return OrderedForkJoin(0.4, [Deterministic(0.3), stats.gamma(4, scale=0.2)])
 
 
+def fixed():
+    return OrderedForkJoin(0.6, [Deterministic(0.25), Deterministic(0.75)])
+
+
 LAWS = {
     "one station": lambda: DeterministicForkJoin(1, [1.5]).response_time(),
     "three stations": lambda: DeterministicForkJoin(1e-9, [1.001e9, 2e9, 5e10]).response_time(),
@@ -43,6 +47,8 @@ LAWS = {
     "response time": lambda: ordered().response_time(),
     "tabulated workload": lambda: tabulated().workload(0),
     "delayed response time": lambda: delayed().response_time(),
+    "fixed workload": lambda: fixed().workload(1),
+    "fixed response time": lambda: fixed().response_time(),
     "no work": lambda: OrderedForkJoin(0.5, [stats.expon(), Deterministic(0)]).workload(1),
     "joint workload": lambda: joint().workload(1),
     "joint response time": lambda: joint().response_time(),

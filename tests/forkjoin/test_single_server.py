@@ -102,3 +102,52 @@ def test_density_at_the_shortest_response(increments, density):
     queue = OrderedForkJoin(0.1, increments)
     law = queue.response_time()
     assert_allclose(law.pdf(law.support()[0]), (1 - queue.loads[0]) * density)
+
+
+def test_the_density_of_a_fixed_service_is_accurate_beside_its_kinks():
+    t = np.array([1.9998, 2.0002, 2.9998])
+    with mpmath.workdps(50):
+        exact = [float(0.6 * (erlang_cdf(0.6, x) - erlang_cdf(0.6, x - 1))) for x in t]
+    assert_allclose(OrderedForkJoin(0.6, [Deterministic(1)]).workload(0).pdf(t), exact, rtol=1e-8)
+
+
+def test_a_histogram_in_very_light_traffic():
+    # At most one other customer is present, so the wait is one residual service.
+    service = stats.rv_histogram(([1, 0, 3], [0, 0.5, 1.5, 2]), density=False)
+    queue = OrderedForkJoin(1e-10, [service])
+    area = np.array([0.75 + 0.1875, 0.1875, 0.1875 / 4])
+    assert_allclose(queue.workload(0).sf([0.5, 1.5, 1.75]), 1e-10 * area, rtol=1e-7)
+    assert_allclose(queue.response_time().ppf([0.1, 0.85]), [0.2, 1.9], rtol=1e-7)
+    assert_allclose(queue.response_time().pdf([0.4999, 1.5001, 1.9999]), [0.5, 1.5, 1.5], rtol=1e-7)
+
+
+def test_uniform_service_has_a_closed_form_up_to_its_jump():
+    # Below 1, the wait's transform acts as (1 - load) s**2 / (s**2 - s + 1), and the response
+    # density is the wait's cdf.
+    t = np.array([0.01, 0.5, 0.999])
+    w = np.sqrt(3) / 2
+    exact = np.exp(t / 2) * (np.cos(w * t) + np.sin(w * t) / (2 * w)) / 2
+    assert_allclose(OrderedForkJoin(1, [stats.uniform()]).response_time().pdf(t), exact, rtol=1e-9)
+
+
+def test_a_power_tail_on_the_lattice():
+    queue = OrderedForkJoin(0.25, [stats.zipf(2.5)])
+    spare = 1 - queue.loads[0]
+    with mpmath.workdps(30):
+        for s in 1e-7, 1e-4, 0.5:
+            service = mpmath.polylog(2.5, mpmath.exp(-s)).real / mpmath.zeta(2.5)
+            exact = float(spare * s / (s - (1 - service) / 4))
+            assert queue.workload_lst([s]) == pytest.approx(exact, rel=1e-10)
+            assert queue.workload(0).lst(s) == pytest.approx(exact, rel=1e-10)
+    # No service is shorter than 1, so until then the workload's cdf grows exponentially.
+    assert queue.workload(0).cdf(0.5) == pytest.approx(spare * np.exp(0.125), rel=1e-9)
+    assert queue.response_time().median() == 2
+
+
+@pytest.mark.parametrize(
+    ("service", "sixth"),
+    [(stats.lognorm(1), np.exp(18)), (stats.exponweib(1, 0.25), float(mpmath.factorial(24)))],
+)
+def test_moments_that_scipy_has_no_formula_for(service, sixth):
+    wait = OrderedForkJoin(1e-30, [service]).workload(0)
+    assert wait.moment(5) == pytest.approx(1e-30 * sixth / 6, rel=1e-10, abs=0)

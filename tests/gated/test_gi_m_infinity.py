@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from qlib import Deterministic, GatedGIMInfinity, ModelError, batch_means
-from qlib.gated.grid import Grid
+from qlib import AccuracyWarning, Deterministic, GatedGIMInfinity, ModelError, batch_means
 from qlib.gated.series import SizeSeries, alternating_transition
 from qlib.gated.thinning import transitions
+from qlib.laws.grid import Grid
 from qlib.numerics.markov import stationary
 
 
@@ -85,3 +85,11 @@ def test_units_do_not_matter_and_lordens_bound_holds(log_load, shape, unit):
 def test_an_endless_simulation_is_refused():
     with pytest.raises(ModelError, match="count must be at most"):
         GatedGIMInfinity(Deterministic(1e-3), 1).simulate(10**7)
+
+
+def test_a_left_tail_lost_in_rounding_warns():
+    size = GatedGIMInfinity(stats.expon(scale=1 / 200), 1).stage_size()
+    for ask, at in (size.pmf, 50), (size.cdf, [1, 50]), (size.ppf, 1e-20):
+        with pytest.warns(AccuracyWarning, match="absolutely"):
+            ask(at)
+    assert size.cdf(size.ppf(1e-6)) == pytest.approx(1e-6, rel=0.1)

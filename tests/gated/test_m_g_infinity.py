@@ -17,8 +17,8 @@ from qlib import (
     batch_means,
 )
 from qlib.gated import stage_chain
-from qlib.gated.grid import Grid
 from qlib.gated.series import LengthSeries
+from qlib.laws.grid import Grid
 from qlib.numerics.markov import stationary
 
 HISTOGRAM = stats.rv_histogram(([3, 0, 1, 5, 2], [0, 0.7, 1.1, 2, 2.5, 4]), density=False)
@@ -212,3 +212,28 @@ def test_a_density_that_loses_mass_warns():
 
     with pytest.warns(AccuracyWarning, match="add up"):
         Grid("service", Leaky(a=0)())
+
+
+def test_a_tail_index_near_one_matches_the_frechet_limit():
+    # Every stage is crowded, so the next Y is (2 Y / E) ** (1 / 1.02) with E exponential.
+    exact = 2.0**50 * special.gamma(1 - 1.02 ** -np.arange(1.0, 3000)).prod()
+    length = GatedMGInfinity(2, stats.pareto(1.02)).stage_length()
+    assert length.mean() == pytest.approx(exact, rel=1e-7)
+
+
+def test_a_law_with_only_a_density_matches_its_closed_form():
+    found, exact = (
+        GatedMGInfinity(3, law) for law in (stats.gausshyper(2, 3, 1, 0), stats.beta(2, 3))
+    )
+    assert found.stage_length().mean() == pytest.approx(exact.stage_length().mean(), rel=1e-10)
+    mean, error = batch_means(found.simulate(10_000, seed=1).stage_length)
+    assert abs(exact.stage_length().mean() - mean) < 4 * error
+
+
+def test_crowded_stages_of_a_lattice_power_tail_are_drawn_from_its_quantiles():
+    grid = Grid("service", stats.zipf(2.5))
+    for level in 0.5, 1e-3, 1e-9, 1e-12:
+        k = grid.lattice_isf(level)
+        assert special.zeta(2.5, k + 1) <= level * special.zeta(2.5) < special.zeta(2.5, k)
+    run = GatedMGInfinity(1e6, stats.zipf(2.5)).simulate(100, seed=1)
+    assert run.stage_length.min() > 1e9

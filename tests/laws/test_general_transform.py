@@ -54,3 +54,13 @@ def test_moments_and_atoms_of_a_sum():
     values, masses = total.atoms
     assert_allclose(masses[:50], exact.pmf(values[:50]), rtol=1e-12)
     assert_allclose(total.moments(3), [exact.moment(n) for n in range(4)])
+
+
+@pytest.mark.parametrize("name", ["uniform", "histogram", "Poisson", "table"])
+@pytest.mark.parametrize("step", [1e-6, 0.01, 1, 1e4])
+def test_evenly_spaced_points_agree_with_the_same_points_shuffled(name, step):
+    term = GeneralTransform(CASES[name][0])
+    s = step * (4 + 1j * np.arange(900)) - 0.1
+    order = np.random.default_rng(0).permutation(len(s))
+    assert term.table.g.is_straight
+    assert_allclose(np.array(term.expand(s))[:, order], term.expand(s[order]), 1e-11, 1e-13)

@@ -1,18 +1,17 @@
 """Gauss panels over the continuous part of a law, in the two coordinates that suit it."""
 
-import contextlib
 import math
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from qlib.errors import warn_accuracy
-from qlib.gated.chebyshev import UNIT_POINTS, roughness
-from qlib.laws.general import GeneralLaw, is_discrete, standard_form, tail_index
+from qlib.laws.general import GeneralLaw, is_discrete, quietly, standard_form, tail_index
+from qlib.laws.quantiles import with_fast_quantiles
+from qlib.numerics.chebyshev import UNIT_POINTS, roughness
 from qlib.numerics.quadrature import gauss_panels
 from qlib.validation import Floats
 
@@ -21,6 +20,7 @@ MAX_PANELS = 40_000
 _WIDTH = 2.5  # ORDER points integrate exp(z - exp(z)) over this width to rounding error
 _ROUGH = 1e-11
 _UNDERFLOW = -690.0
+_BARELY_FINITE = 1.1  # below this tail index, the mean lies partly beyond that underflow
 _POINTS, _WEIGHTS = gauss_panels([0, 1], ORDER)
 
 
@@ -31,14 +31,6 @@ class Nodes(NamedTuple):
     masses: Floats
     above: Floats  # P(X > value)
     atoms: Floats  # P(X = value)
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Silence scipy's formulae, which overflow harmlessly far out in a tail."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        yield
 
 
 def halve(
@@ -100,6 +92,7 @@ class QuantilePanels(Panels):
 
     def __init__(self, law: GeneralLaw, first: float, last: float, reach: float) -> None:
         super().__init__(law)
+        self._quantiles = with_fast_quantiles(self.standard)
         median = self._distance(np.zeros(1))[0]
 
         def is_rough(left: Floats, right: Floats) -> np.ndarray:
@@ -113,8 +106,8 @@ class QuantilePanels(Panels):
     def _distance(self, c: Floats) -> Floats:
         x = np.empty(c.shape)
         with quietly():
-            x[c <= 0] = self.standard.ppf(expit(c[c <= 0]))
-            x[c > 0] = self.standard.isf(expit(-c[c > 0]))
+            x[c <= 0] = self._quantiles.ppf(expit(c[c <= 0]))
+            x[c > 0] = self._quantiles.isf(expit(-c[c > 0]))
         # Some quantile functions give up within rounding of an end.
         low, high = self.standard.support()
         x = np.where(np.isnan(x) & (abs(c) > 36), np.where(c < 0, low, high), x)
@@ -137,6 +130,7 @@ class TailPanels(Panels):
     def __init__(self, law: GeneralLaw, start: float) -> None:
         super().__init__(law)
         self.index = tail_index(law)
+        self._power_law_from = math.inf
         edges = np.arange(math.log(max(start - self.low, 1e-300)), 500, _WIDTH)
         alive = np.logical_and.accumulate(np.isfinite(self._log_density(edges)))
         edges = edges[: max(alive.sum() + 1, 2)]
@@ -144,6 +138,8 @@ class TailPanels(Panels):
         left, right = halve(edges[:-1], edges[1:], self._is_coarse)
         kept = max(np.count_nonzero(right < self._end), 1)
         self.left, self.right = left[:kept], right[:kept]
+        if 1 < self.index < _BARELY_FINITE:
+            self._continue_power_law()
         self.remainder = float(self._density(self.right[-1:])[0]) / self.index
         self._sum_tail()
         # Near a mode the density is flat while the probability beyond it falls fast.
@@ -154,6 +150,14 @@ class TailPanels(Panels):
         """Return P(X > x) from `start` onwards."""
         with quietly():
             return self._above(np.log((x - self.loc) / self.scale - self.low))
+
+    def _continue_power_law(self) -> None:
+        """Go on to where the values overflow. So little lies there that wide panels will do."""
+        end = self.right[-1]
+        last = min(640 - math.log(max(self.scale, 1)), -_UNDERFLOW / self.index - 10)
+        edges = np.arange(end, last, 3 * _WIDTH)
+        self.left, self.right = np.append(self.left, edges[:-1]), np.append(self.right, edges[1:])
+        self._power_law_from = end
 
     def _sum_tail(self) -> None:
         masses = np.append(self._mass(self.left, self.right), self.remainder)
@@ -194,7 +198,8 @@ class TailPanels(Panels):
         return np.exp(c)
 
     def _density(self, c: Floats) -> Floats:
-        return np.exp(self._log_density(c))
+        known = np.minimum(c, self._power_law_from)
+        return np.exp(self._log_density(known)) * np.exp(known - c) ** self.index
 
     def _above(self, c: Floats) -> Floats:
         inside = np.minimum(c, self.right[-1])
