@@ -77,8 +77,9 @@ def weighted_points(law):
     places, masses = law.atoms()
     levels = np.concatenate([np.geomspace(1e-12, 0.1, 16), np.linspace(0.2, 0.8, 4)])
     edges = [[low, high], places[places < high], law.isf(levels), law.ppf(levels[10:])]
-    if hasattr(law, "service"):  # a fixed service time leaves kinks at its multiples
-        edges.append(np.clip(law.service.delay * np.arange(1, 7), low, high))
+    # A fixed part of the service time leaves kinks at its multiples.
+    if delay := getattr(getattr(law, "service", None), "delay", 0):
+        edges.append(np.clip(delay * np.arange(1, 7), low, high))
     edges = np.unique(np.concatenate(edges))
     x, weights = gauss_panels(edges, 12)
     return np.append(x, places), np.append(weights * law.pdf(x), masses)
