@@ -53,5 +53,4 @@ sphinx:
       chtml: {scale: 0.92}
       tex:
         packages: {"[-]": [noundefined]} # an unknown macro becomes an error that tests can see
-        macros: {E: '\mathbb{E}', P: '\mathbb{P}', Var: '\operatorname{Var}', Cov: '\operatorname{Cov}'}
     suppress_warnings: [mystnb.unknown_mime_type, myst.domains] # plotly's JSON is for JupyterLab

@@ -75,3 +75,17 @@ def test_what_is_not_a_book_is_refused(qlib, book):
     assert "--only needs pages" in qlib("build", "--only", "absent.md").err
     Path("_config.yml").write_text("")
     assert "must hold settings" in qlib("build").err
+
+
+@pytest.mark.parametrize("address", ["", "https://github.com/owner/book"])
+def test_buttons_come_with_a_repository_address(qlib, book, address):
+    book("1 + 1")
+    shutil.copytree(ROOT / "book/_static", "book/_static")
+    shutil.copy(ROOT / "book/references.bib", "book")
+    settings = (ROOT / "_config.yml").read_text()
+    Path("_config.yml").write_text(settings.replace('url: ""', f'url: "{address}"'))
+    assert qlib("build").status == 0
+    page = Path("_build/html/book/one.html").read_text()
+    for link in f"{address}/blob/main/book/one.md", "mybinder.org/v2/gh/owner/book/main":
+        assert (link in page) == bool(address)
+    assert ("dropdown-launch-buttons" in page) == ("btn-source" in page) == bool(address)

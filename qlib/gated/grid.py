@@ -1,5 +1,0 @@
-"""The quadrature rule that `thinning.transitions` takes."""
-
-from qlib.laws.grid import Grid
-
-__all__ = ["Grid"]
