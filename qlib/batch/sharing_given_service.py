@@ -123,7 +123,9 @@ class SharedResponseGivenService(ContinuousLaw):
         with np.errstate(all="ignore"):
             multiples = np.minimum(times / self.service, 1e100)
             begun = np.floor(multiples * (1 + 4e-16))
-            route = self._by_circle if math.sqrt(self.rho) * self._x <= 1.3 else self._by_euler
+            # Past this, a circle round the cut would come close to the transform's other poles.
+            short = math.sqrt(self.rho) * self._x <= np.interp(self.rho, [0.1, 0.3], [2.25, 1.7])
+            route = self._by_circle if short else self._by_euler
             values, errors = route(begun, np.maximum(multiples - begun, 0) * self._x, density)
         floor = 1e-8 / (self.std() * self.rate if density else 1) + 1e-7 * np.abs(values)
         far = relative & (times > self.mean() + self.std())
@@ -138,9 +140,10 @@ class SharedResponseGivenService(ContinuousLaw):
         """
         x, centre = self._x, -1 - self.rho
         distance = abs(self._decay + centre) * x
-        inside = distance < 3.1
+        wide = max(3.6, 2 * math.sqrt(self.rho) * x + 0.9)
+        inside = distance < wide - 0.5
         values, errors = np.zeros(len(begun)), np.full(len(begun), np.inf)
-        for radius in [3.6] if inside else np.geomspace(2.75, 0.89 * distance, 4):
+        for radius in [wide] if inside else np.geomspace(2.75, 0.89 * distance, 4):
             steps = radius / x * _CIRCLE
             s = centre + steps
             fixed = self._log_delay_transform(s) + np.log(-steps if density else steps / s)

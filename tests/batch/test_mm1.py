@@ -107,3 +107,12 @@ def test_a_long_shared_job_has_the_moments_of_its_density(rho, x):
     moment = law.moment(12) / law.mean() ** 12
     assert weights * law.pdf(t) @ scaled**12 == pytest.approx(moment, rel=1e-7)
     assert law.sf(x) == pytest.approx(1 - law.atoms()[1][0])
+
+
+@pytest.mark.parametrize(("rho", "x"), [(0.01, 14), (0.1, 5), (0.099, 7.15), (0.95, 1.744)])
+def test_a_job_of_a_few_mean_services_needs_no_warning(rho, x):
+    law = MM1(rho, 1).response_time("ps", service=x)
+    t = np.linspace(1.01 * x, law.isf(1e-20), 100)
+    assert (law.pdf(t) > 0).all()
+    exact = [tail_in_high_precision(rho, x, each) for each in t[[2, 10]]]
+    assert_allclose(law.sf(t)[[2, 10]], exact, rtol=1e-10)
