@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import product
+from numbers import Real
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -20,9 +21,7 @@ _STEP = 2.4
 _RADIUS = 0.42
 
 
-def draw_automaton(
-    automaton: Any, ax: Axes | None, levels: int, names: Mapping[float, str]
-) -> Axes:
+def draw_automaton(automaton: Any, ax: Axes | None, levels: int, names: object) -> Axes:
     """Draw levels from left to right with a row for each phase, or finite states in a ring."""
     states = _few(automaton.states(levels))
     if automaton.repeat_from is not None:
@@ -39,7 +38,7 @@ def draw_automaton(
     return _draw(ax, places, labels, arcs, names, label_all=True)
 
 
-def draw_cooperation(pair: Any, ax: Axes | None, levels: int, names: Mapping[float, str]) -> Axes:
+def draw_cooperation(pair: Any, ax: Axes | None, levels: int, names: object) -> Axes:
     """Draw the first component from left to right and the second upwards.
 
     Arcs of the same kind repeat across the grid, and only one of each is labelled.
@@ -91,9 +90,14 @@ def _draw(
     places: dict[Any, Floats],
     labels: dict[Any, str],
     arcs: Sequence[Any],
-    names: Mapping[float, str],
+    names: Any,
     label_all: bool,
 ) -> Axes:
+    if not (ax is None or isinstance(ax, Axes)):
+        validation.refuse("ax", ax, "be matplotlib axes, or None")
+    names = {} if names is None else names
+    if not isinstance(names, Mapping) or not all(isinstance(rate, Real) for rate in names):
+        validation.refuse("names", names, "be a dict from rates to their text")
     shown = [arc for arc in arcs if arc.rate and arc.target in places]
     centres = np.array(list(places.values()))
     low, high, middle = centres.min(axis=0), centres.max(axis=0), centres.mean(axis=0)

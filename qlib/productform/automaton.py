@@ -130,7 +130,7 @@ class Automaton(Frozen):
         """
         from qlib.presentation.automata import draw_automaton  # matplotlib is optional
 
-        return draw_automaton(self, ax, levels, names or {})
+        return draw_automaton(self, ax, levels, names)
 
     def summary(self) -> dict[str, object]:
         """Return the size and the actions."""

@@ -174,7 +174,7 @@ class Cooperation(Frozen):
         """Draw the joint transition diagram. The arguments are those of `Automaton.draw`."""
         from qlib.presentation.automata import draw_cooperation  # matplotlib is optional
 
-        return draw_cooperation(self, ax, levels, names or {})
+        return draw_cooperation(self, ax, levels, names)
 
     def summary(self) -> dict[str, object]:
         """Return the rates, and whether the conditions hold."""

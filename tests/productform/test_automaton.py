@@ -120,3 +120,9 @@ def test_diagrams_show_states_and_rates():
     ring = Automaton([(0, "b", 2, 2), (2, None, 3, 1), (1, None, 4, 0), (1, "c", 5, 1)])
     assert {"b, 2", "c, 5"} <= texts(ring)
     assert {"2,1;2", "a, 3", "a, 2"} <= texts(Cooperation(erlang(1, 6), server(8)).perturbed())
+
+
+@pytest.mark.parametrize("wrong", [{"ax": 3}, {"names": 3}, {"names": {"mu": 2}}])
+def test_wrong_arguments_to_draw_are_refused(wrong):
+    with pytest.raises(ModelError, match=next(iter(wrong))):
+        Automaton([(0, "a", 1, 1), (1, None, 2, 0)]).draw(**wrong)
