@@ -1,6 +1,6 @@
 """The balance equations of a modulated queue, raw and localized, in numbers or symbols."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from qlib.errors import ModelError
 from qlib.modulated.description import Description
 from qlib.modulated.elimination import PhaseEquations, Weights
 from qlib.modulated.equation import Equation, tidy
-from qlib.modulated.stream import Stream, is_symbolic
+from qlib.modulated.stream import is_symbolic
 
 MAX_REACH = 2000
 MAX_PASSES = 30
@@ -56,17 +56,7 @@ class BalanceEquations(Description):
     [lambda + mu*theta, -lambda - mu*(theta + 1), mu]
     """
 
-    def __init__(
-        self,
-        generator: Any,
-        arrivals: Sequence[Stream],
-        services: Sequence[Stream],
-        negatives: Sequence[Stream] = (),
-        servers: int | Sequence[int] = 1,
-        capacity: int | None = None,
-        killing: str = "tail-vulnerable",
-    ) -> None:
-        super().__init__(generator, arrivals, services, negatives, servers, capacity, killing)
+    def _prepare(self) -> None:
         self._symbolic = any(is_symbolic(x) for terms in self._terms().values() for x in terms)
 
     def __getstate__(self) -> dict[str, object]:

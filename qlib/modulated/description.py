@@ -45,10 +45,10 @@ class Description(Frozen):
         generator: Any,
         arrivals: Sequence[Stream],
         services: Sequence[Stream],
-        negatives: Sequence[Stream],
-        servers: int | Sequence[int],
-        capacity: int | None,
-        killing: str,
+        negatives: Sequence[Stream] = (),
+        servers: int | Sequence[int] = 1,
+        capacity: int | None = None,
+        killing: str = "tail-vulnerable",
     ) -> None:
         self.generator = _generator(generator)
         phases = len(self.generator)
@@ -60,12 +60,12 @@ class Description(Frozen):
             None if capacity is None else validation.integer("capacity", capacity, 1, MAX_CAPACITY)
         )
         self.killing = validation.choice("killing", killing, KILLING_MODES)
-        upward, downward = self._flows(lambda value: value)
-        if not upward:
+        if not self._flows(lambda value: value)[0]:
             validation.refuse("arrivals", arrivals, "have a positive rate in some phase")
-        if all(_is_zero(flow.downward_rate(1)) for flow in downward):
-            rule = "have a positive rate in some phase with a server, or the queue never empties"
-            validation.refuse("services", services, rule)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """Finish a subclass's construction, once the parameters are checked."""
 
     def _flows(self, convert: Callable[[Any], Any]) -> tuple[list[Flow], list[Flow]]:
         """Return the upward and the downward flows, with `convert` applied to each parameter."""

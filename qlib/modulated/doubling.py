@@ -42,7 +42,38 @@ class Rules:
 
     @cached_property
     def load(self) -> float:
-        return self.offered / self.drained(max(self.servers) + 2)
+        return self.offered / self.drained(max(self.servers) + 2) if self.downward else math.inf
+
+    @cached_property
+    def lowest(self) -> float:
+        """The least level in equilibrium. It is above 0 only if nobody is ever served."""
+        floors = [0 if f.head else f.floor for f in self.downward]
+        return min([*floors, self.capacity or math.inf])
+
+    def require_departures(self) -> None:
+        """Refuse to describe the customers of a queue that stays full."""
+        if self.lowest == self.capacity:
+            raise ModelError(
+                "services or negatives must let customers leave, for them to have sojourn times; "
+                "got rates with which the queue stays full for ever"
+            )
+
+    @cached_property
+    def fastest(self) -> float:
+        """The greatest rate of events in any phase."""
+        rates = self.switching.sum(axis=1)
+        for f in self.upward:
+            rates[f.phase] += f.rate
+        for f in self.downward:
+            rates[f.phase] += f.downward_rate(max(self.servers) + 1)
+        return float(rates.max())
+
+    @cached_property
+    def relaxation_time(self) -> float:
+        """The time in which the phase forgets its start."""
+        generator = self.switching - np.diag(self.switching.sum(axis=1))
+        gaps = np.sort(np.abs(np.linalg.eigvals(generator).real))[1:]
+        return float(1 / max(gaps.min(initial=np.inf), 1e-16 * self.fastest))
 
     def drained(self, level: int) -> float:
         """Customers who leave a level in a unit of time, counting in full any batch with room."""
@@ -87,6 +118,9 @@ class Solution:
         self.reaches_top = True
         if capacity > servers + 1:
             blocks += self._repeat(self._level(servers + 1), capacity - servers - 1)
+        if rules.lowest == capacity:
+            self._stay_full(join_all(blocks))
+            return
         if self.reaches_top:
             blocks.append(self._level(int(capacity)))
         if rules.load > 1:
@@ -100,6 +134,13 @@ class Solution:
             (lower, np.append(0 * rising, falling) / cycle),
             (upper, np.append(rising, 0 * falling) / cycle),
         ]
+
+    def _stay_full(self, lower: Block) -> None:
+        """Spend all time at the top, as one stay of unit length."""
+        flows = len(lower.time)
+        phase_time = np.tile(self.rules.phase_law, (flows, 1))
+        top = Level(1, lower.ups, np.eye(flows), np.ones(flows), lower.size, phase_time)
+        self.sides = [(lower, np.zeros(flows)), (top, np.eye(flows)[0])]
 
     def _level(self, number: int) -> Level:
         rules = self.rules

@@ -1,7 +1,6 @@
 """The Markov-modulated queue with geometric batches."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +14,7 @@ from qlib.modulated import simulator, sojourn
 from qlib.modulated.description import Description
 from qlib.modulated.doubling import Rules, Solution
 from qlib.modulated.length import QueueLength
-from qlib.modulated.stream import Stream, is_symbolic
+from qlib.modulated.stream import is_symbolic
 from qlib.simulation import Samples
 from qlib.validation import Floats, Seed
 
@@ -78,17 +77,7 @@ class ModulatedQueue(Description):
     0.2502 1.4107
     """
 
-    def __init__(
-        self,
-        generator: ArrayLike,
-        arrivals: Sequence[Stream],
-        services: Sequence[Stream],
-        negatives: Sequence[Stream] = (),
-        servers: int | Sequence[int] = 1,
-        capacity: int | None = None,
-        killing: str = "tail-vulnerable",
-    ) -> None:
-        super().__init__(generator, arrivals, services, negatives, servers, capacity, killing)
+    def _prepare(self) -> None:
         for name, terms in self._terms().items():
             for term in terms:
                 if is_symbolic(term) and term.free_symbols:
@@ -142,7 +131,7 @@ class ModulatedQueue(Description):
         return QueueLength(self._solution)
 
     def sojourn_time(self) -> ContinuousLaw:
-        """Return the law of the time that an accepted customer stays, until served or killed.
+        r"""Return the law of the time that an accepted customer stays, until served or killed.
 
         Customers keep their order of arrival, and the first :math:`c_m` are in service, so a
         breakdown sends the latest of them back to wait. A service batch takes its extra
@@ -151,13 +140,24 @@ class ModulatedQueue(Description):
         Notes
         -----
         Without killing from the tail the law is exact at any capacity: phase-type, or for a long
-        finite queue the inverse of its transform.
+        queue the inverse of its transform, with a relative error near 1e-8 in the right tail
+        and an absolute one near 1e-10 in the left.
 
         With it, the customers behind the tagged one matter. Above a capacity of 40 they are
         counted up to a cap, which grows until each answer settles to a relative 1e-8. The chain
-        may have 12 million transitions, and 10,000 states that all lead to each other. Past
-        that comes an `AccuracyWarning`, or a `ModelError` if even a cap of 12 does not fit.
-        The mean comes from Little's law, and has no such limit.
+        is written down if it has at most 12 million transitions, or is run jump by jump for
+        at most :math:`2 \times 10^{11}` operations. Past those limits comes an
+        `AccuracyWarning`, or a `ModelError` if even a cap of 12 does not fit. The mean comes
+        from Little's law, and has no such limit.
+
+        An overloaded queue stays near its capacity, and only the places there are at risk. If
+        it hardly ever shortens to its servers, only those places enter the chain, and the law
+        is the inverse of a transform at any capacity.
+
+        Raises
+        ------
+        ModelError
+            If nobody ever leaves, so that the queue stays full.
         """
         return self._sojourn_time
 
@@ -175,10 +175,9 @@ class ModulatedQueue(Description):
 
     def summary(self) -> dict[str, object]:
         """Return the load, the loss, and the mean queue length and sojourn time."""
-        length = self.queue_length().mean()
         return {
             "load": self.load,
             "loss probability": self.loss_probability,
-            "mean queue length": length,
-            "mean sojourn time": length / self._solution.throughput,
+            "mean queue length": self.queue_length().mean(),
+            "mean sojourn time": sojourn.mean_sojourn_time(self._solution),
         }

@@ -19,7 +19,9 @@ MAX_EVENTS = 500_000_000
 def simulate(rules: Rules, count: object, seed: object) -> Samples:
     """Run the queue as `ModulatedQueue.simulate` describes."""
     kept, warm_up, rng = start_run(count, seed)
+    rules.require_departures()
     capacity = rules.capacity or math.inf
+    served = any(flow.head for flow in rules.downward)  # if not, the front may never move
     # An overloaded queue starts full, since filling it could outlast any warm-up.
     backlog = int(capacity) if rules.load > 1 else 0
     _check_effort(rules, kept, warm_up + backlog)
@@ -67,7 +69,7 @@ def simulate(rules: Rules, count: object, seed: object) -> Samples:
             if recording:
                 stays += [now - arrival for arrival in leaving]
                 killed += [flow.kills] * len(leaving)
-            elif departed >= warm_up and not (queue and queue[0] == 0):
+            elif departed >= warm_up and not (served and queue and queue[0] == 0):
                 next_look = now + gap
     fields = {"sojourn_time": stays, "killed": killed, "lost": lost, "queue_length": lengths}
     return Samples({name: np.array(values)[:kept] for name, values in fields.items()})

@@ -35,29 +35,46 @@ class TooLarge(ModelError):
 
 def tagged_chain(solution: Solution, cap: int) -> PhaseType:
     """Return the time in the queue of an accepted customer, counting at most `cap` behind."""
-    return _Builder(solution, cap).law()
+    rules = solution.rules
+    last, countdown = count_places(solution)
+    phases, links = len(rules.switching), np.count_nonzero(rules.switching)
+    limit("linked states", phases * max(countdown, 1) * (cap + 1), MAX_LINKED_STATES)
+    cells = (last + countdown) * (cap + 2) // 2
+    limit("transitions", cells * int(phases + links), MAX_TRANSITIONS)
+    chain = Builder(solution, cap)
+    chain.reserve(len(chain.cells) * links)
+    between = chain.transitions(rules.upward, rules.downward)
+    between += sparse.kron(sparse.eye_array(len(chain.cells)), rules.switching, "csr")
+    return PhaseType(chain.initial().ravel(), between, chain.exits.ravel())
 
 
-class _Builder:
-    """Collects the transitions. A cell is a pair (place, behind); cells are numbered by place."""
+def count_places(solution: Solution) -> tuple[int, int]:
+    """Return how many places are held as numbers, and how many states the countdown has."""
+    rules = solution.rules
+    if solution.reaches_top and rules.capacity:
+        return rules.capacity, 0
+    return max(rules.servers), len(rules.upward)
 
-    def __init__(self, solution: Solution, cap: int) -> None:
+
+class Builder:
+    """Collects the transitions. A cell is a pair (place, behind); cells are numbered by place.
+
+    With `front`, there are cells only for the places that can be in service.
+    """
+
+    def __init__(self, solution: Solution, cap: int, front: bool = False) -> None:
         self.rules = rules = solution.rules
-        self.phases = len(rules.switching)
-        bounded = solution.reaches_top and rules.capacity
-        self.last = bounded or max(rules.servers)  # the last place that is held as a number
-        countdown = 0 if bounded else len(rules.upward)
-        _limit("linked states", self.phases * max(countdown, 1) * (cap + 1), MAX_LINKED_STATES)
-        self.transitions = 0
-        links = self.phases + int(np.count_nonzero(rules.switching))
-        self._reserve((self.last + countdown) * (cap + 2) // 2 * links)
+        self.phases, self.reserved = len(rules.switching), 0
+        self.last, countdown = count_places(solution)
         places = np.arange(1, self.last + countdown + 1)
-        self.room = np.minimum(cap, self.last - places) if bounded else np.full(len(places), cap)
+        self.room = np.full(len(places), cap) if countdown else np.minimum(cap, self.last - places)
         self.first = np.append([0, 0], np.cumsum(self.room + 1))  # indexed by place
         self.place = np.repeat(places, self.room + 1)
+        if front:
+            self.place = self.place[self.place <= max(rules.servers)]
         self.cells = np.arange(len(self.place))
         self.behind = self.cells - self.first[self.place]
-        self.safe = (self.behind == cap) & _outgrows_killing(rules, cap)
+        self.safe = (self.behind == cap) & outgrows_killing(rules, cap)
         self.shield = np.where(self.safe, 0, self.behind)
         self.exits = np.zeros((len(self.cells), self.phases))
         self.moves: list[tuple[NDArray[Any], NDArray[Any], Floats]] = []
@@ -72,12 +89,13 @@ class _Builder:
         self.steps, self.ends = rise.T * total / total[:, None], first / total
         self.entering = np.vstack([self.entering[:-1], np.diag(total)])
 
-    def law(self) -> PhaseType:
-        for flow in self.rules.upward:
+    def transitions(self, upward: list[Flow], downward: list[Flow]) -> sparse.csr_array:
+        """Return the rates at which these flows move the state, and add theirs to `exits`."""
+        for flow in upward:
             room = self.room[self.place - 1] - self.behind
             cells = self.cells[room > 0]
             self._batch(flow, cells, cells + 1, flow.rate, room[cells] - 1, direction=1)
-        for flow in self.rules.downward:
+        for flow in downward:
             if flow.head:
                 self._serve_while_in_service(flow)
                 self._serve_while_waiting(flow)
@@ -85,11 +103,9 @@ class _Builder:
                 self._kill_from_tail(flow)
         sources, targets, rates = map(np.concatenate, zip(*self.moves, strict=True))
         self.moves.clear()
-        between = sparse.csr_array((rates, (sources, targets)), shape=(self.exits.size,) * 2)
-        between += sparse.kron(sparse.eye_array(len(self.cells)), self.rules.switching, "csr")
-        return PhaseType(self._initial().ravel(), between, self.exits.ravel())
+        return sparse.csr_array((rates, (sources, targets)), shape=(self.exits.size,) * 2)
 
-    def _initial(self) -> Floats:
+    def initial(self) -> Floats:
         """A customer joins with a rising batch, and the rest of that batch lines up behind."""
         initial = np.zeros_like(self.exits)
         more_fit = self.behind < self.room[self.place - 1]
@@ -128,7 +144,7 @@ class _Builder:
         counting = self.place[cells] > self.last
         if counting.any():
             visits = self.steps @ expected_visits(b * self.steps, 1 - b + b * self.ends)
-            self._reserve(len(visits) * counting.sum())
+            self.reserve(len(visits) * counting.sum())
             sources = cells[counting, None]
             stage = self.place[sources[:, 0]] - self.last - 1
             targets = self.first[self.last + 1 : -1] + self.behind[sources]
@@ -161,7 +177,7 @@ class _Builder:
         """
         horizon = math.ceil(math.log(1e-18) / math.log(b)) if b else 0
         counts = np.minimum(most, horizon) + 1
-        self._reserve(counts.sum())
+        self.reserve(counts.sum())
         which = np.repeat(np.arange(len(most)), counts)
         extra = np.arange(len(which)) - (np.cumsum(counts) - counts)[which]
         is_cut = (extra == most[which]) & ~np.broadcast_to(overrun, most.shape)[which]
@@ -175,12 +191,13 @@ class _Builder:
         ]
         self.moves.append((states[0].ravel(), states[1].ravel(), rates.ravel()))
 
-    def _reserve(self, transitions: Any) -> None:
-        self.transitions += int(transitions)
-        _limit("transitions", self.transitions, MAX_TRANSITIONS)
+    def reserve(self, transitions: Any) -> None:
+        """Count transitions before they are built."""
+        self.reserved += int(transitions)
+        limit("transitions", self.reserved, MAX_TRANSITIONS)
 
 
-def _outgrows_killing(rules: Rules, cap: int) -> bool:
+def outgrows_killing(rules: Rules, cap: int) -> bool:
     """Say whether a customer with `cap` behind should be taken as safe from the tail for good.
 
     Where the line behind tends to grow, that errs once, by the chance of its melting away.
@@ -192,9 +209,10 @@ def _outgrows_killing(rules: Rules, cap: int) -> bool:
     return truncated and 0 < killed < rules.offered and len(from_tail) < len(rules.downward)
 
 
-def _limit(what: str, size: int, limit: int) -> None:
-    if size > limit:
+def limit(what: str, size: int, most: int) -> None:
+    """Raise `TooLarge` if a size is above its limit."""
+    if size > most:
         raise TooLarge(
-            f"capacity, servers and phases must give the sojourn time's chain at most {limit} "
+            f"capacity, servers and phases must give the sojourn time's chain at most {most} "
             f"{what}; got {size} or more"
         )

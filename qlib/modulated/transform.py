@@ -12,17 +12,25 @@ from numpy.typing import NDArray
 
 from qlib.modulated.blocks import Joined, fold
 from qlib.modulated.doubling import Solution
-from qlib.validation import Complexes
+from qlib.numerics.visits import expected_visits
+from qlib.validation import Complexes, Floats
 
 _CHUNK_ENTRIES = 4_000_000
+
+
+class _Scaled(NamedTuple):
+    """A stack of matrices, each row of which is to be multiplied by exp(`logs`)."""
+
+    rows: Complexes
+    logs: Floats
 
 
 class _Passage(NamedTuple):
     """A block's effect, for each s along the first axis, on the vector g just beneath it."""
 
-    transfer: Complexes  # gives g at its top
+    transfer: _Scaled  # gives g at its top; the rows share one scale
     defect: Complexes  # 1 minus the row sums of `transfer`, found without subtraction
-    joining: Complexes  # the summed transforms of the customers who join it during one stay
+    joining: _Scaled  # the summed transforms of the customers who join it during one stay
 
 
 class SojournTransform:
@@ -32,22 +40,39 @@ class SojournTransform:
         self.solution = solution
 
     def __call__(self, s: NDArray[Any]) -> Complexes:
+        return np.exp(self.log(s))
+
+    def log(self, s: NDArray[Any]) -> Complexes:
+        """Return a logarithm of the transform, which can overflow for Re s < 0."""
         rules, flat = self.solution.rules, np.ravel(s).astype(complex)
         blocks = 2 * int(min(max(rules.servers), rules.capacity or np.inf)) + 40
         entries = blocks * (len(rules.upward) + len(rules.downward)) ** 2
         chunks = np.array_split(
             flat, min(len(flat), 1 + len(flat) * entries // _CHUNK_ENTRIES) or 1
         )
-        return np.concatenate([self._evaluate(chunk) for chunk in chunks]).reshape(np.shape(s))
+        with np.errstate(divide="ignore"):
+            return np.concatenate([self._log(chunk) for chunk in chunks]).reshape(np.shape(s))
 
-    def _evaluate(self, s: Complexes) -> Complexes:
-        (lower, falling), (upper, rising) = self.solution.sides
-        below, above = (
+    def bound(self) -> float:
+        """Return the decay rate of the time at the front. No singularity lies nearer to 0."""
+        rules = self.solution.rules
+        leaving = np.zeros(len(rules.switching))
+        for flow in rules.downward:
+            leaving[flow.phase] += flow.rate
+        return float(1 / np.abs(np.linalg.eigvals(expected_visits(rules.switching, leaving))).max())
+
+    def _sides(self, s: Complexes) -> list[_Passage]:
+        return [
             fold(block, lambda level: self._place(level.number, s), _merge)
-            for block in (lower, upper)
-        )
-        total = falling @ below.joining + rising @ (above.joining @ below.transfer)
-        return total.sum(axis=1) / self.solution.throughput
+            for block, _ in self.solution.sides
+        ]
+
+    def _log(self, s: Complexes) -> Complexes:
+        (_, falling), (_, rising) = self.solution.sides
+        below, above = self._sides(s)
+        weights = np.append(falling, rising)[None] / self.solution.throughput
+        total = _mix(weights, below, above)
+        return np.log(total.rows.sum(axis=(1, 2))) + total.logs[:, 0, 0]
 
     def _place(self, place: int, s: Complexes) -> _Passage:
         rules = self.solution.rules
@@ -56,9 +81,10 @@ class SojournTransform:
         transfer[:, -1, -1] = 1
         defect = np.zeros((len(s), downs + 1, 1), dtype=complex)
         joining = np.zeros((len(s), ups + downs, downs + 1), dtype=complex)
+        logs = np.zeros((len(s), 1, 1))
         if place == 0:
             transfer[:, :, -1] = 1
-            return _Passage(transfer, defect, joining)
+            return _Passage(_Scaled(transfer, logs), defect, _scaled(joining))
         # The columns are the downward flows, leaving the queue, and the passing of time.
         moves = np.zeros((len(rules.switching), downs + 2))
         moves[:, -1] = 1
@@ -78,14 +104,36 @@ class SojournTransform:
             defect[:, d] = (1 - passing) * settled[:, flow.phase, -1:]
             transfer[:, d, d if place > flow.floor + 1 else -1] += passing
         joining[:, :ups] = settled[:, [flow.phase for flow in rules.upward], :-1]
-        return _Passage(transfer, defect, joining)
+        return _Passage(_Scaled(transfer, logs), defect, _scaled(joining))
+
+
+def _scaled(rows: Complexes, logs: Any = 0.0) -> _Scaled:
+    sizes = np.abs(rows).max(axis=2, keepdims=True)
+    kept = sizes > 1e-300
+    return _Scaled(rows / np.where(kept, sizes, 1), np.where(kept, logs + np.log(sizes), -1e300))
+
+
+def _mix(weights: Floats, lower: _Passage, upper: _Passage) -> _Scaled:
+    """Total the customers who join two blocks, given rows of entries to the lower, then upper."""
+    joining, transfer = upper.joining, lower.transfer
+    onward = _scaled(joining.rows @ transfer.rows, joining.logs + transfer.logs)
+    pairs = zip(lower.joining, onward, strict=True)
+    parts = _Scaled(*(np.concatenate(pair, axis=1) for pair in pairs))
+    logs = np.log(weights) + parts.logs.transpose(0, 2, 1)
+    tops = np.maximum(logs.max(axis=2, keepdims=True), -1e300)
+    # The weights are real, so the real and imaginary parts go through as columns of their own.
+    return _Scaled((np.exp(logs - tops) @ parts.rows.view(float)).view(complex), tops)
 
 
 def _merge(block: Joined, lower: _Passage, upper: _Passage) -> _Passage:
-    transfer = upper.transfer @ lower.transfer
-    defect = upper.defect + upper.transfer @ lower.defect
+    transfer = upper.transfer.rows @ lower.transfer.rows
+    sizes = np.abs(transfer).max(axis=(1, 2), keepdims=True)
+    sizes[sizes < 1e20] = 1
+    logs = upper.transfer.logs + lower.transfer.logs + np.log(sizes)
+    defect = np.where(logs > 0, 1, upper.defect + upper.transfer.rows @ lower.defect)
     # Otherwise the rounding error of a row sum near 1 would double with each squaring.
     near_one = np.abs(defect) < 0.5
     sums = transfer.sum(axis=2, keepdims=True)
-    transfer *= np.divide(1 - defect, sums, out=np.ones_like(sums), where=near_one)
-    return _Passage(transfer, defect, block.gather(lower.joining, upper.joining @ lower.transfer))
+    transfer *= np.divide(1 - defect, sums, out=np.ones_like(sums) / sizes, where=near_one)
+    weights = np.hstack(block.split(np.eye(len(block.time))))
+    return _Passage(_Scaled(transfer, logs), defect, _mix(weights, lower, upper))

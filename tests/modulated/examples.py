@@ -24,12 +24,33 @@ def breakdowns(**changes):
     return ModulatedQueue(**BREAKDOWNS | changes)
 
 
+def many_phases(phases, load, **changes):
+    """A queue whose phases differ only by their parity, so that any even number lumps to two."""
+
+    def each(even, odd):
+        return [even, odd] * (phases // 2)
+
+    arguments = {
+        "generator": np.full((phases, phases), 2 / phases) - 2 * np.eye(phases),
+        "arrivals": [Stream(each(load, 2 * load), each(0.4, 0.2))],
+        "services": [Stream(each(1, 1.2), 0.1)],
+        "negatives": [Stream(each(0.3, 0.4), 0.1)],
+        "servers": each(1, 2),
+    }
+    return ModulatedQueue(**arguments | changes)
+
+
 LAWS = {
     "finite length": lambda: breakdowns().queue_length(),
     "infinite length": lambda: breakdowns(capacity=None).queue_length(),
     "overloaded length": lambda: breakdowns(arrivals=[Stream(4)], capacity=3000).queue_length(),
     "finite sojourn": lambda: breakdowns(capacity=8).sojourn_time(),
     "infinite sojourn": lambda: breakdowns(capacity=None, killing="head-per").sojourn_time(),
+    "inverted sojourn": lambda: ModulatedQueue(
+        [[0]], [Stream(1)], [Stream(1)], capacity=5000
+    ).sojourn_time(),
+    "walked sojourn": lambda: many_phases(8, 0.5).sojourn_time(),
+    "full length": lambda: breakdowns(services=[], negatives=[]).queue_length(),
     "truncated sojourn": lambda: ModulatedQueue(
         [[0]], [Stream(1, 0.3)], [Stream(1.5, 0.1)], [Stream(0.1)]
     ).sojourn_time(),

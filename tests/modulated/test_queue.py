@@ -131,7 +131,6 @@ def test_a_simulation_that_could_not_finish_is_refused():
         ({"arrivals": [Stream([1, 2])]}, r"arrivals\[0\].rate"),
         ({"arrivals": [Stream(0)]}, "arrivals"),
         ({"arrivals": [Stream(sympy.Symbol("a"))]}, "BalanceEquations"),
-        ({"services": [Stream([1, 0, 0])], "killing": "tail-safe"}, "never empties"),
         ({"servers": [0, 0, 0]}, "servers"),
         ({"servers": 1.5}, "whole"),
         ({"servers": 9000, "capacity": None, "services": [Stream(1)] * 50}, "at most"),

@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import linalg, special
 
-from qlib import AccuracyWarning, ModelError, ModulatedQueue, Stream
-from qlib.modulated import tagged
+from qlib import AccuracyWarning, ModelError, ModulatedQueue, Stream, UnstableError
+from qlib.modulated import tagged, walk
+from qlib.modulated.inverted import InvertedSojournTime
 from qlib.modulated.transform import SojournTransform
 from tests.modulated import chains
-from tests.modulated.examples import TEN_SERVERS, breakdowns
+from tests.modulated.examples import TEN_SERVERS, breakdowns, many_phases
 
 
 def little(queue):
@@ -48,10 +49,99 @@ def test_mm1_is_exponential_into_the_far_tail(load, capacity):
     assert_allclose(law.sf(x / (1 - load)), np.exp(-x), rtol=1e-7)
 
 
-def test_a_long_overloaded_queue_is_erlang_by_place():
-    law = ModulatedQueue([[0]], [Stream(2)], [Stream(1)], capacity=10**5).sojourn_time()
+@pytest.mark.parametrize("capacity", [10**5, 10**6, 10**9])
+def test_a_long_overloaded_queue_is_erlang_by_place(capacity):
+    law = ModulatedQueue([[0]], [Stream(2)], [Stream(1)], capacity=capacity).sojourn_time()
     # The place is the capacity less a geometric number of mean 1 and variance 2.
-    assert_allclose([law.mean(), law.var()], [10**5 - 1, 10**5 + 1], rtol=1e-7)
+    assert_allclose([law.mean(), law.var()], [capacity - 1, capacity + 1], rtol=1e-7)
+    t, short = capacity + capacity**0.5 * np.array([-50, -2, 0, 2, 10, 30]), np.arange(200)
+    tails = special.gammaincc(capacity - short, t[:, None]) @ 0.5 ** (short + 1)
+    assert_allclose(law.sf(t), tails, rtol=1e-8)
+
+
+def test_a_long_queue_at_load_one_is_uniform_up_to_its_edge():
+    capacity = 10**6
+    law = ModulatedQueue([[0]], [Stream(1)], [Stream(1)], capacity=capacity).sojourn_time()
+    t = capacity * np.array([0.01, 0.5, 0.99, 1, 1.005, 1.03])
+    assert_allclose(law.pdf(t), special.gammaincc(capacity, t) / capacity, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "changes", [{"capacity": None}, {"capacity": 3}, {"capacity": 200, "arrivals": [Stream(6)]}]
+)
+def test_inversion_matches_the_chain_into_the_far_tail(changes):
+    queue = breakdowns(killing="head-per", **changes)
+    transform = SojournTransform(queue._solution)
+    chain, law = queue.sojourn_time(), InvertedSojournTime(transform, little(queue))
+    t = np.append(0, chain.isf([0.99, 0.5, 1e-2, 1e-4, 1e-9, 1e-60]))
+    assert_allclose([law.sf(t), law.pdf(t)], [chain.sf(t), chain.pdf(t)], rtol=1e-8)
+
+
+@given(chains.models(largest=8))
+def test_a_walk_matches_the_chain(arguments):
+    queue = ModulatedQueue(**arguments)
+    solution, t = queue._solution, np.array([1, 20]) / queue._rules.fastest
+    for cap in 2, 7:
+        walked = walk.Walk(solution, cap, mean=0).law(80)
+        assert_allclose(walked.sf(t), tagged.tagged_chain(solution, cap).sf(t), rtol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("phases", "load", "changes"),
+    [
+        (30, 0.7, {}),
+        (12, 0.7, {"killing": "tail-safe", "capacity": 45}),
+        (40, 0.95, {"killing": "head-per"}),
+    ],
+)
+def test_many_phases_match_the_two_that_they_lump_to(phases, load, changes):
+    many, two = (many_phases(n, load, **changes).sojourn_time() for n in (phases, 2))
+    t = two.isf([0.9, 0.1, 1e-6])
+    assert_allclose([*many.sf(t), many.var()], [*two.sf(t), two.var()], rtol=2e-8)
+
+
+def test_a_rare_slow_phase_shows_in_the_far_tail_of_a_walk(monkeypatch):
+    arguments = [[-1e-14, 1e-14], [0.01, -0.01]], [Stream(0.2)], [Stream(2)], [Stream(1)], [1, 0]
+    exact = ModulatedQueue(*arguments).sojourn_time().sf(500)
+    monkeypatch.setattr(tagged, "MAX_LINKED_STATES", 0)
+    assert_allclose(ModulatedQueue(*arguments).sojourn_time().sf(500), exact, rtol=1e-7)
+
+
+def test_an_overloaded_queue_matches_its_whole_chain():
+    queue = ModulatedQueue([[0]], [Stream(4, 0.2)], [Stream(1)], [Stream(1, 0.1)], capacity=90)
+    exact, t = tagged.tagged_chain(queue._solution, cap=89), [1, 60, 90, 150]
+    law = queue.sojourn_time()
+    assert isinstance(law, InvertedSojournTime)
+    assert_allclose([*law.sf(t), law.var()], [*exact.sf(t), exact.var()], rtol=1e-8)
+
+
+def test_an_overloaded_queue_of_a_million_kills_early_or_serves_late():
+    queue = ModulatedQueue([[0]], [Stream(9)], [Stream(1)], [Stream(1)], capacity=10**6)
+    law = queue.sojourn_time()
+    assert_allclose(law.sf([100, 9e5]), 0.5, rtol=1e-8)
+    assert law.isf(0.25) == pytest.approx(10**6, abs=2)
+
+
+def test_customers_who_are_never_served_stay_out_of_littles_law():
+    queue = breakdowns(services=[], negatives=[Stream(4, 0.4)], killing="tail-safe", capacity=9)
+    assert queue.queue_length().pmf(0) == 0
+    assert_allclose(queue.probabilities(range(10)), chains.equilibrium(queue), rtol=1e-12)
+    assert queue.sojourn_time().mean() == pytest.approx(little(queue), rel=1e-11)
+    assert queue.simulate(20_000, 1).sojourn_time.mean() == pytest.approx(little(queue), rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "changes", [{"negatives": [], "capacity": 10**6}, {"killing": "tail-safe", "capacity": 1}]
+)
+def test_a_queue_that_nobody_leaves_stays_full(changes):
+    queue = breakdowns(services=[], **changes)
+    assert_allclose(queue.probabilities(queue.capacity), np.array([2, 10, 25]) / 37)
+    assert_allclose([queue.loss_probability, queue.queue_length().mean()], [1, queue.capacity])
+    for ask in queue.sojourn_time, lambda: queue.simulate(10):
+        with pytest.raises(ModelError, match="stays full"):
+            ask()
+    with pytest.raises(UnstableError):
+        breakdowns(services=[], negatives=[], capacity=None)
 
 
 @pytest.mark.parametrize("killing", chains.MODES[:2])
@@ -72,12 +162,15 @@ def test_an_infinite_stand_in_warns_where_it_could_differ():
 
 def test_truncation_warns_at_its_limit(monkeypatch):
     monkeypatch.setattr(tagged, "MAX_LINKED_STATES", 200)
+    monkeypatch.setattr(walk, "MAX_ENTRIES", 200)
     with pytest.warns(AccuracyWarning, match="not settled"):
         breakdowns(capacity=None).sojourn_time().sf(5)
 
 
 def test_a_chain_past_the_limit_is_refused():
-    law = breakdowns(arrivals=[Stream(3, 0.5)], capacity=10**6).sojourn_time()
+    law = breakdowns(
+        arrivals=[Stream(1.0001 / breakdowns().load, 0.5)], capacity=10**6
+    ).sojourn_time()
     with pytest.raises(ModelError, match="capacity"):
         law.sf(law.mean())
 

@@ -1,0 +1,112 @@
+"""Laplace inversion near the saddle point, for a far tail or a law with a sharp edge.
+
+On the line Re s = -tilt the transform is that of the law weighted by exp(tilt t). The right tilt
+centres this on the time asked for, and a Fourier series then needs a period no longer than its
+spread. Chernoff's bounds, P(T > t) <= exp(K(tilt) - tilt t), choose both tilt and period.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import erfc
+
+from qlib.validation import Complexes, Floats
+
+_LOSS = 5.0  # the logarithm of the factor by which a tilt may magnify rounding
+_ALIASING = 30.0  # minus the logarithm of the relative error that a period allows
+_UNDERFLOW = -750.0
+_TERMS = 2 ** np.arange(7, 16)
+_BLOCK = 32
+
+
+class SaddleInverse:
+    """The tail and density of a time, from the logarithm of its transform for Re s > -`bound`."""
+
+    def __init__(
+        self, log_transform: Callable[[Complexes], Complexes], mean: float, bound: float
+    ) -> None:
+        self._log_transform = log_transform
+        self._samples: dict[tuple[int, float], Complexes] = {}
+        tilts = bound / 2 ** np.arange(np.log2(max(bound * mean, 1)) + 3, 0, -1)
+        self._tilts, self._logs = np.array([0, bound]), np.array([0, np.inf])
+        # Halve the intervals where K bends, as far as the bounds that they give do not underflow.
+        for _ in range(40):
+            places = np.searchsorted(self._tilts, tilts)
+            self._tilts = np.insert(self._tilts, places, tilts)
+            self._logs = np.insert(self._logs, places, log_transform(-tilts + 0j).real)
+            widths = np.diff(self._tilts)
+            slopes = np.concatenate([[mean], np.diff(self._logs) / widths, [np.inf]])
+            reach = self._logs[:-1] - self._tilts[:-1] * slopes[:-2]
+            bent = (widths * (slopes[2:] - slopes[:-2]) > 2) & (reach > _UNDERFLOW)
+            if not (tilts := (self._tilts[:-1] + widths / 2)[bent]).size:
+                break
+
+    def suits(self, t: Floats) -> NDArray[np.bool_]:
+        """Say which times lie in the tail, or so near an edge that the period is short."""
+        losses, least = self._bounds(t)
+        return (least < -3) | ((losses <= _LOSS) & (np.outer(t, self._tilts) > 16)).any(axis=1)
+
+    def __call__(self, t: Floats, density: bool) -> tuple[Floats, Floats]:
+        """Return the tail or the density, and estimates of the absolute error."""
+        values, errors = np.zeros((2, len(t)))
+        losses, least = self._bounds(t)
+        todo, known = np.flatnonzero(least > _UNDERFLOW), list(self._samples)
+        while todo.size:
+            is_new = not known
+            line, period = self._best_line(losses[todo[0]]) if is_new else known.pop()
+            needed = self._period(losses[todo], line)
+            served = (losses[todo, line] <= _LOSS) & (needed <= period) & (period <= 4 * needed)
+            served &= (losses[todo] > _LOSS)[:, self._tilts > 4 * self._tilts[line]].all(axis=1)
+            served[0] |= is_new
+            chosen, todo = todo[served], todo[~served]
+            values[chosen], errors[chosen] = self._series(line, period, t[chosen], density)
+        return values, errors
+
+    def _bounds(self, t: Floats) -> tuple[Floats, Floats]:
+        """Return each tilt's excess over the least of Chernoff's exponents, and that least."""
+        exponents = self._logs - np.outer(t, self._tilts)
+        least = exponents.min(axis=1)
+        return exponents - least[:, None], least
+
+    def _period(self, losses: Floats, line: int) -> Floats:
+        """The copies a period away on each side must be small, by the bound of some other tilt."""
+        with np.errstate(divide="ignore"):
+            periods = (losses + _ALIASING) / np.abs(self._tilts - self._tilts[line])
+        return np.maximum(periods[:, :line].min(axis=1), periods[:, line:].min(axis=1))
+
+    def _best_line(self, losses: Floats) -> tuple[int, float]:
+        lines = np.flatnonzero(losses[1:] <= _LOSS) + 1
+        period, line = min((self._period(losses[None], i)[0], i) for i in lines.tolist())
+        return line, 1.25 * float(period)
+
+    def _series(self, line: int, period: float, t: Floats, density: bool) -> tuple[Floats, Floats]:
+        """Sum more and more terms, tapered so that a kink at another time does no harm."""
+        values, errors = np.zeros(len(t)), np.full(len(t), np.inf)
+        todo, tilt = np.arange(len(t)), self._tilts[line]
+        for terms in _TERMS if len(t) and period < np.inf else ():
+            s = 2j * np.pi * np.arange(terms) / period - tilt
+            samples = self._samples.get((line, period), s[:0])
+            if len(samples) < terms:
+                added = np.exp(self._log_transform(s[len(samples) :]) - self._logs[line])
+                samples = self._samples[line, period] = np.append(samples, added)
+            series = 2 / period * samples[:terms] / (1 if density else -s)
+            series[0] /= 2
+            fine, coarse = (_sum(series[:n], t[todo] / period) for n in (terms, terms // 2))
+            rounding = 1e-15 * np.abs(series).sum()
+            values[todo], errors[todo] = fine, np.abs(fine - coarse) + rounding
+            todo = todo[errors[todo] > 1e-8 * np.abs(fine) + 1e4 * rounding]
+            if not todo.size:
+                break
+        factors = np.exp(self._logs[line] - tilt * t)
+        return values * factors, errors * np.maximum(factors, 5e-324)
+
+
+def _sum(series: Complexes, turns: Floats) -> Floats:
+    """Splitting the index into a block and a place in it makes the sum a matrix product."""
+    k = np.arange(len(series))
+    tapered = (series * erfc(12 * k / len(k) - 6) / 2).reshape(-1, _BLOCK)
+    within, blocks = (
+        np.exp(2j * np.pi * np.outer(turns % 1, j)) for j in (k[:_BLOCK], k[::_BLOCK])
+    )
+    return (within @ tapered.T * blocks).sum(axis=1).real
