@@ -16,8 +16,6 @@ from qlib.numerics.tapered_inversion import TaperedInverse
 from qlib.numerics.transform import Transform, limit_at_infinity
 from qlib.validation import Complexes, Floats
 
-_MOST_TERMS = 4000
-
 
 class InvertedSojournTime(ContinuousLaw):
     """The sojourn time of a long queue, from its transform.
@@ -32,7 +30,7 @@ class InvertedSojournTime(ContinuousLaw):
         self._is_costly = len(transform.solution.rules.downward) > 15
         self._samples: dict[bytes, Complexes] = {}
         self._bodies = {
-            kind: TaperedInverse(partial(self._transform_of, kind), 0.0, _MOST_TERMS)
+            kind: TaperedInverse(partial(self._transform_of, kind), 0.0, self._cost)
             for kind in ("pdf", "cdf", "sf")
         }
 
@@ -70,6 +68,10 @@ class InvertedSojournTime(ContinuousLaw):
         h = min(0.05 / (rough**0.5 + 1e-6 * self._mean), 0.01 * self._bound) * np.array([1, 2])
         fine, coarse = -2 * self._transform.log(1j * h).real / h**2
         return float(4 * fine - coarse) / 3
+
+    def _cost(self, _: float) -> float:
+        """The work in one value of the transform, which allows a few thousand terms an octave."""
+        return 1000
 
     def _transform_of(self, kind: str, s: Complexes) -> Complexes:
         if (key := s.tobytes()) not in self._samples:
