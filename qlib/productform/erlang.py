@@ -62,16 +62,9 @@ class _ErlangPair(Frozen):
         The two sojourn times are independent, so this is a product. Arguments may be complex,
         and broadcast against each other.
         """
-        factors = []
-        for name, value, rate in zip(("s1", "s2"), (s1, s2), self._spare, strict=True):
-            s = validation.points(name, value, allow_complex=True)
-            if (s.real < 0).any():
-                validation.refuse(name, value, "have no negative real part")
-            factors.append(PhaseType.sum_of_exponentials([rate]).lst(s))
-        try:
-            return factors[0] * factors[1]
-        except ValueError:
-            validation.refuse("s2", s2, f"broadcast against the shape {factors[0].shape} of s1")
+        first, second = (PhaseType.sum_of_exponentials([rate]) for rate in self._spare)
+        s1, s2 = validation.transform_arguments(s1=s1, s2=s2)
+        return first.lst(s1) * second.lst(s2)
 
     def summary(self) -> dict[str, object]:
         """Return the two loads, the share of special tasks and the mean time."""
