@@ -50,7 +50,7 @@ def imports(path):
             yield from ((f"{node.module}.{alias.name}", node in deferred) for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", HEIGHT)
+@pytest.mark.parametrize("layer", sorted(HEIGHT))
 def test_imports_point_one_way(layer):
     paths = [*ROOT.glob(f"qlib/{layer}.py"), *ROOT.glob(f"qlib/{layer}/*.py")]
     assert paths
