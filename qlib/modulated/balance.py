@@ -50,6 +50,7 @@ class BalanceEquations(Description):
     Examples
     --------
     >>> from sympy import symbols
+    >>> from qlib import Stream
     >>> lam, mu, theta = symbols("lambda mu theta")
     >>> equations = BalanceEquations([[0]], [Stream(lam, theta)], [Stream(mu)])
     >>> [matrix[0] for matrix in equations.recurrence()]

@@ -67,6 +67,7 @@ class ModulatedQueue(Description):
 
     Examples
     --------
+    >>> from qlib import Stream
     >>> queue = ModulatedQueue(
     ...     [[-1, 1], [2, -2]],
     ...     arrivals=[Stream([1, 2], batch=[0.5, 0.3])],
