@@ -6,13 +6,16 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: book test test-site lint lab bench lock clean
+.PHONY: book test test-reruns test-site lint lab bench lock clean
 
 book: .venv/installed
 	$(BIN)/qlib build
 
 test: .venv/installed
-	$(BIN)/python -m pytest --numprocesses auto --dist loadgroup
+	$(BIN)/python -m pytest --numprocesses auto --dist loadgroup -m "not rerun"
+
+test-reruns: .venv/installed
+	$(BIN)/python -m pytest --numprocesses auto -m rerun tests/notebooks
 
 # These tests read the built site, and need Chromium.
 test-site: book

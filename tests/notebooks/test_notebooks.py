@@ -16,16 +16,20 @@ CHAPTERS = [path for path in pages(ROOT) if read_chapter(path) is not None]
 LESSONS = [path for path in CHAPTERS if path.stem != "intro"]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 OTHER_VALUES = yaml.safe_load(Path(__file__).with_name("other_values.yml").read_text())
+# Other plugins, and a grammar that jsonschema can do without, would add seconds to each start.
+NBVAL = (
+    "import sys, pytest; sys.modules['rfc3987_syntax'] = None; "
+    "sys.exit(pytest.main(['--disable-plugin-autoload', '--assert=plain', '-p', 'nbval.plugin', "
+    "*sys.argv[1:]]))"
+)
 
 
 def name(path):
     return f"{path.parent.name}/{path.stem}"
 
 
-def run_module(*arguments, folder):
-    done = subprocess.run(
-        [sys.executable, "-m", *map(str, arguments)], cwd=folder, capture_output=True, text=True
-    )
+def run_python(*arguments, folder):
+    done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -33,15 +37,16 @@ def run_module(*arguments, folder):
 @pytest.mark.parametrize("path", CHAPTERS + NOTEBOOKS, ids=name)
 def test_it_runs_outside_the_checkout(path, tmp_path):
     jupytext.write(jupytext.read(path), tmp_path / "copy.ipynb")
-    options = "--nbval-lax", "--nbval-current-env", "-x", "-p", "no:hypothesispytest"
-    assert " passed" in run_module("pytest", *options, "copy.ipynb", folder=tmp_path)
+    options = "--nbval-lax", "--nbval-current-env", "-x", "copy.ipynb"
+    assert " passed" in run_python("-c", NBVAL, *options, folder=tmp_path)
 
 
+@pytest.mark.rerun
 @pytest.mark.parametrize("path", LESSONS, ids=name)
 def test_a_chapter_runs_with_other_values(path, tmp_path):
     label = re.search(r"^\((.*)\)=", path.read_text(encoding="utf-8"), re.M)[1]
     (tmp_path / "values.yml").write_text(yaml.safe_dump(OTHER_VALUES[label]))
-    assert "p99" in run_module("qlib", "run", label, "-f", "values.yml", folder=tmp_path)
+    assert "p99" in run_python("-m", "qlib", "run", label, "-f", "values.yml", folder=tmp_path)
     assert list(tmp_path.glob("results/*/*.png"))
 
 
@@ -56,7 +61,7 @@ def test_the_chapters_code_passes_ruff(tmp_path):
     for path in CHAPTERS:
         jupytext.write(jupytext.read(path), tmp_path / f"{name(path).replace('/', '-')}.ipynb")
     rules = "--isolated", "--select", "F,E7,E9,B", "--ignore", "B905,B018,B023"
-    assert "passed" in run_module("ruff", "check", *rules, folder=tmp_path)
+    assert "passed" in run_python("-m", "ruff", "check", *rules, folder=tmp_path)
 
 
 @pytest.mark.parametrize("path", LESSONS, ids=name)
