@@ -129,10 +129,10 @@ def log_stationary(matrix: Any) -> Floats:
 
 def _eliminate(matrix: Any) -> tuple[int, np.ndarray, Floats]:
     """Return the number of states, the recurrent ones, and their rates after elimination."""
-    classes = closed_classes(matrix)
+    whole = off_diagonal(matrix)
+    classes = closed_classes(whole)
     if len(classes) != 1:
         raise ModelError(f"matrix must have one closed class of states; it has {len(classes)}")
-    whole = off_diagonal(matrix)
     rates = whole[classes[0]][:, classes[0]].toarray()
     for stop in range(len(rates), 1, -_PANEL):
         _eliminate_panel(rates, max(stop - _PANEL, 1), stop)

@@ -1,6 +1,7 @@
 """The look of the book's figures."""
 
 import matplotlib as mpl
+import matplotlib.pyplot as plt
 from cycler import cycler
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -10,6 +11,10 @@ GREY = "#777777"
 
 def use_style() -> None:
     """Set matplotlib's defaults. Figures are white cards, so they read in both themes."""
+    if "inline" in (backend := mpl.get_backend()):
+        # Jupyter draws each figure itself. The hook that comes with a backend would draw it twice.
+        plt.switch_backend(backend)
+        plt.uninstall_repl_displayhook()
     mpl.rcParams.update(
         {
             "figure.figsize": (6.4, 3.5),
