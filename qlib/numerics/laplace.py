@@ -67,7 +67,7 @@ def apply_rule(transform: ArrayFunction, t: Floats, rule: Rule, shift: ArrayLike
 _RULE_PAIRS: dict[str, list[Callable[[], tuple[Rule, Rule]]]] = {
     "euler": [
         partial(lambda n: (euler_rule(n), euler_rule(2 * n // 3, 23.0)), terms)
-        for terms in (24, 60, 150, 400, 1000)
+        for terms in (30, 60, 150, 400, 1000)  # 30 settle most smooth densities at once
     ],
     "talbot": [lambda: (talbot_rule(32), talbot_rule(26))],
 }

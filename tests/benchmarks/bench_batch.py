@@ -41,11 +41,11 @@ def run():
         "error under 1e-10",
         error < 1e-10,
     )
-    error = abs(by_the_thesis(t) / tandem.sojourn_time(method="thesis").pdf(t) - 1).max()
+    error = abs(by_the_thesis(t) - tandem.sojourn_time(method="thesis").pdf(t)).max()
     ratio = seconds(lambda: by_the_thesis(t), repeats=1) / ours
     yield Result(
         "The thesis's roots, contour integral and Talbot rule, vectorised",
-        f"{ratio:.0f} times as long, relative error {error:.0e}",
+        f"{ratio:.0f} times as long, absolute error {error:.0e}",
     )
     for node, model in HEAVY.items():
         far = grid(model)

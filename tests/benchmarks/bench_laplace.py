@@ -32,6 +32,7 @@ def run():
         if name == "qlib":
             yield Result("invert_laplace at 300 times", f"{1000 * ours:.2f} ms, {error}")
             continue
-        ratio = seconds(route) / ours
+        # Taking turns keeps a change in the machine's speed out of the ratio.
+        ratio = np.median([seconds(route, repeats=1) / seconds(ROUTES["qlib"]) for _ in range(9)])
         target = ("at least 30 times", ratio >= 30) if name.startswith("line") else ()
         yield Result(name, f"{ratio:.0f} times as long, {error}", *target)
