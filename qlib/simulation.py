@@ -7,17 +7,30 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qlib import validation
+from qlib.validation import Floats
 
 MAX_COUNT = 20_000_000
+MAX_EVENTS = 5e8
 
 
 class Samples(dict[str, NDArray[Any]]):
-    """The arrays that a simulation returns, as ``samples["name"]`` or ``samples.name``."""
+    """The arrays that a simulation returns, as ``samples["name"]`` or ``samples.name``.
+
+    An array named ``sojourn_time`` or ``response`` also answers to ``response_time``.
+    """
+
+    def __missing__(self, name: str) -> NDArray[Any]:
+        for synonym in ("sojourn_time", "response") if name == "response_time" else ():
+            if synonym in self:
+                return self[synonym]
+        raise KeyError(name)
 
     def __getattr__(self, name: str) -> NDArray[Any]:
-        if name not in self:
-            raise AttributeError(f"no samples named {name!r}; there are {', '.join(self)}")
-        return self[name]
+        try:
+            return self[name]
+        except KeyError:
+            known = ", ".join(self)
+            raise AttributeError(f"no samples named {name!r}; there are {known}") from None
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name}: {array.shape}" for name, array in self.items())
@@ -71,3 +84,25 @@ def draws(sample: Callable[[int], NDArray[Any]], block: int = 8192) -> Iterator[
     """Yield random values for ever. Drawing them a block at a time is many times faster."""
     while True:
         yield from sample(block).tolist()
+
+
+def check_effort(count: int, events: float, limit: float = MAX_EVENTS) -> None:
+    """Refuse a simulation in which the customers of interest are too rare among the events."""
+    if not events <= limit:
+        rule = f"need at most {limit:.0e} simulated events, not {events:.0e} with its warm-up"
+        validation.refuse("count", count, rule)
+
+
+def lindley(services: Floats, gaps: Floats) -> Floats:
+    """Return the waits at one server, from empty; ``gaps[n]`` follows the arrival of customer n.
+
+    The recursion W[n + 1] = max(W[n] + services[n] - gaps[n], 0) is a walk's height over its
+    running minimum.
+
+    Examples
+    --------
+    >>> lindley(np.array([3.0, 1, 1, 1]), np.array([1.0, 1, 5, 1]))
+    array([0., 2., 2., 0.])
+    """
+    walk = np.append(0.0, np.cumsum(services - gaps)[:-1])
+    return walk - np.minimum.accumulate(walk)

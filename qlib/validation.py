@@ -76,6 +76,13 @@ def integer(name: str, value: object, minimum: int = 0, maximum: int | None = No
     return whole
 
 
+def capacity(name: str, value: object, minimum: int, maximum: int) -> int | None:
+    """Like `integer`, but None and infinity both mean that there is no limit, and give None."""
+    if value is None or (isinstance(value, numbers.Real) and value == math.inf):
+        return None
+    return integer(name, value, minimum, maximum)
+
+
 def choice(name: str, value: object, options: Collection[Option]) -> Option:
     """Return the one of `options` (strings, integers or None) that equals `value`."""
     if value is None or (isinstance(value, str | numbers.Integral) and not isinstance(value, bool)):
@@ -129,6 +136,19 @@ def square(name: str, matrix: Floats, size: int | None = None) -> Floats:
         rows, columns = matrix.shape
         raise ModelError(f"{name} must be a {size} x {size} matrix; got {rows} x {columns}")
     return matrix
+
+
+def rate_matrix(name: str, value: object, limit: int, size: int | None = None) -> Floats:
+    """Return a square matrix with no negative entry off its diagonal."""
+    matrix = square(name, real_array(name, value, 2, limit), size)
+    if (matrix < 0)[~np.eye(len(matrix), dtype=bool)].any():
+        refuse(name, value, "have no negative entry off its diagonal")
+    return matrix
+
+
+def non_negative_matrix(name: str, value: object, limit: int, size: int | None = None) -> Floats:
+    """Return a square matrix with no negative entry."""
+    return square(name, non_negative_array(name, value, 2, limit), size)
 
 
 def points(name: str, value: object, *, allow_complex: bool = False) -> NDArray[Any]:

@@ -2,6 +2,9 @@
 
 import ast
 import doctest
+import graphlib
+import json
+import pkgutil
 import re
 import subprocess
 import sys
@@ -21,12 +24,15 @@ REQUIRED = [
     *PROJECT["dependencies"],
     *(r for e in PROJECT["optional-dependencies"].values() for r in e),
 ]
+TOPICS = {"batch", "productform", "blocking", "modulated", "gated", "forkjoin"}
 LAYERS = [
-    {"errors"},
+    {"errors", "lazy"},
+    {"moved"},
     {"validation", "frozen"},
     {"numerics", "simulation"},
     {"laws"},
-    {"batch", "productform", "blocking", "modulated", "gated", "forkjoin"},
+    {"classic"},
+    TOPICS,
     {"presentation"},
     {"commands"},
 ]
@@ -52,7 +58,7 @@ def imports(path):
 
 @pytest.mark.parametrize("layer", sorted(HEIGHT))
 def test_imports_point_one_way(layer):
-    paths = [*ROOT.glob(f"qlib/{layer}.py"), *ROOT.glob(f"qlib/{layer}/*.py")]
+    paths = [*ROOT.glob(f"qlib/{layer}.py"), *ROOT.glob(f"qlib/{layer}/**/*.py")]
     assert paths
     for path in paths:
         for module, deferred in imports(path):
@@ -68,11 +74,57 @@ def test_every_module_is_in_a_layer():
     assert {path.stem for path in (ROOT / "qlib").glob("[a-z]*")} - {"py"} == set(HEIGHT)
 
 
-def test_importing_qlib_needs_only_numpy_and_scipy():
-    code = "import sys, qlib; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "scipy" in loaded
-    assert not {"sympy", "mpmath", *OWNERS} & set(loaded)
+def test_no_modules_import_each_other_in_a_circle():
+    """An import inside a function counts too."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in ROOT.glob("qlib/**/*.py")
+    }
+    needs = {}
+    for name, path in paths.items():
+        found = {m if m in paths else m.rpartition(".")[0] for m, _ in imports(path)}
+        needs[name] = found & paths.keys()
+    order = list(graphlib.TopologicalSorter(needs).static_order())
+    assert order.index("qlib.classic.mg1_times") < order.index("qlib.forkjoin")
+
+
+@pytest.mark.parametrize("role", ["published", "referee", "simulator"])
+@pytest.mark.parametrize("topic", sorted(TOPICS))
+def test_every_topic_has_the_three_roles(topic, role):
+    folder = ROOT / "qlib" / topic
+    assert (folder / f"{role}.py").is_file() != (folder / role / "__init__.py").is_file()
+
+
+def loaded_by(code):
+    script = f"import json, sys; {code}; print(json.dumps(list(sys.modules)))"
+    return set(json.loads(subprocess.check_output([sys.executable, "-c", script], text=True)))
+
+
+def test_qlib_loads_only_what_is_used():
+    assert not {"numpy", "scipy"} & loaded_by("import qlib.commands.main")
+    topics = {f"qlib.{topic}" for topic in TOPICS}
+    assert not {"scipy.stats", *topics} & loaded_by("from qlib import MM1, MMC, MAPPH1")
+    assert topics & loaded_by("from qlib import BatchQueue") == {"qlib.batch"}
+    everything = loaded_by("from qlib import *")
+    assert topics <= everything
+    assert not {"sympy", "mpmath", "qlib.presentation", *OWNERS} & everything
+
+
+@pytest.mark.parametrize("package", [qlib, qlib.classic], ids=lambda package: package.__name__)
+def test_editors_see_the_names_that_load_lazily(package):
+    declared = {name.rpartition(".")[2]: name for name, _ in imports(Path(package.__file__))}
+    assert set(declared) - {"TYPE_CHECKING", "offer", "moved"} == set(package.__all__)
+    assert set(package.__all__) <= set(dir(package))
+    for name in package.__all__:
+        assert getattr(package, name) is pkgutil.resolve_name(declared[name])
+    assert not hasattr(package, "MM2")
+
+
+@pytest.mark.parametrize("name", qlib.__all__)
+def test_a_sojourn_time_is_also_a_response_time(name):
+    model = getattr(qlib, name)
+    for synonym in "sojourn_time", "path_time":
+        assert not hasattr(model, synonym) or model.response_time is getattr(model, synonym)
 
 
 def test_the_api_reference_has_every_public_name():

@@ -16,7 +16,7 @@ from scipy import sparse
 from qlib.batch.node import Node, check_not_too_rare, places, tilted
 from qlib.batch.tagged import MAX_TRANSITIONS, Supply, TaggedTask, check_size
 from qlib.errors import warn_accuracy
-from qlib.laws.phase_type import PhaseType
+from qlib.laws.matrix_exponential import MatrixExponential
 from qlib.validation import Floats
 
 _REMEMBERED_ENTRIES = 2**22
@@ -60,7 +60,7 @@ class Crossing:
         """The share of the crossing tasks whose path meets the conditions."""
         return float(self.past.chances @ self.weights @ self.future.chances)
 
-    def law(self, node: int | None) -> PhaseType:
+    def law(self, node: int | None) -> MatrixExponential:
         """Return the law of the time at one node, or of the total."""
         past, future = self.past, self.future
         if node == 1:
@@ -70,7 +70,7 @@ class Crossing:
             return past.law(start)
         # Transposing the past makes it run forward again, from the arrival to the crossing.
         rates = sparse.block_array([[past.rates().T, self.weights], [None, future.rates()]])
-        return PhaseType.from_weights(
+        return MatrixExponential.from_weights(
             np.append(past.successes, np.zeros(future.size)),
             rates,
             np.append(np.zeros(past.size), future.successes),

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from qlib import validation
 from qlib.batch.node import MAX_BATCH, Node, batch_rates, combined, log_ratio, sizes, tails
-from qlib.batch.simulate_lengths import Routing, simulate_network
+from qlib.batch.simulator.lengths import Routing, simulate_network
 from qlib.errors import ModelError
 from qlib.frozen import Frozen
 from qlib.laws.geometric import Geometric

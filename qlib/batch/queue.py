@@ -5,11 +5,11 @@ from numpy.typing import ArrayLike
 
 from qlib import validation
 from qlib.batch.node import POSITIONS, Node, batch_rates, check_not_too_rare, places
-from qlib.batch.simulate_tasks import simulate_queue
+from qlib.batch.simulator.tasks import simulate_queue
 from qlib.batch.tagged import Supply, TaggedTask, check_size
 from qlib.frozen import Frozen
 from qlib.laws.geometric import Geometric
-from qlib.laws.phase_type import PhaseType
+from qlib.laws.matrix_exponential import MatrixExponential
 from qlib.simulation import Samples
 from qlib.validation import Floats, Seed
 
@@ -65,7 +65,7 @@ class BatchQueue(Frozen):
         """Return the law of the number of tasks present."""
         return Geometric(self.rho, self._node.gap)
 
-    def sojourn_time(self, position: str = "random", paths: str = "normal") -> PhaseType:
+    def response_time(self, position: str = "random", paths: str = "normal") -> MatrixExponential:
         """Return the law of the time that a task from a normal batch stays.
 
         Parameters
@@ -78,6 +78,8 @@ class BatchQueue(Frozen):
         task, start = self._tagged(position, paths)
         check_not_too_rare(float(start @ task.chances), "leaving in a full batch")
         return task.law(start)
+
+    sojourn_time = response_time
 
     def completion_probability(self, position: str = "random") -> float:
         """Return the chance that a task from a normal batch leaves in a full batch."""

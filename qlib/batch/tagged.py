@@ -13,9 +13,9 @@ from scipy import sparse
 
 from qlib.batch.node import Node
 from qlib.errors import ModelError
-from qlib.laws.phase_type import PhaseType
-from qlib.numerics.absorbing import AbsorbingChain
-from qlib.numerics.markov import off_diagonal
+from qlib.laws.matrix_exponential import MatrixExponential
+from qlib.numerics.chains.absorbing import AbsorbingChain
+from qlib.numerics.chains.markov import off_diagonal
 from qlib.validation import Floats
 
 MAX_TRANSITIONS = 20_000_000
@@ -155,6 +155,6 @@ class TaggedTask:
         """The probability of success, from each state."""
         return self.solve(self.successes)
 
-    def law(self, weights: Floats) -> PhaseType:
+    def law(self, weights: Floats) -> MatrixExponential:
         """Return the law of the time to leave, given success, from a weighted first state."""
-        return PhaseType.from_weights(weights, self.rates(), self.successes, self.chances)
+        return MatrixExponential.from_weights(weights, self.rates(), self.successes, self.chances)

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from qlib import validation
 from qlib.batch.crossing import Crossing, crossing
 from qlib.batch.node import POSITIONS, Node, batch_rates, combined
-from qlib.batch.simulate_tasks import simulate_tandem
+from qlib.batch.simulator.tasks import simulate_tandem
 from qlib.frozen import Frozen
-from qlib.laws.phase_type import PhaseType
+from qlib.laws.matrix_exponential import MatrixExponential
 from qlib.simulation import Samples
 from qlib.validation import Seed
 
@@ -70,16 +70,18 @@ class BatchTandem(Frozen):
         self.special_arrivals = tuple(node.special_arrivals for node in self._nodes)
         self._crossings: dict[tuple[str, str, str], Crossing] = {}
 
-    def sojourn_time(
+    def response_time(
         self,
         node: int | None = None,
         position: str = "random",
         paths: str = "normal",
         method: str = "exact",
-    ) -> PhaseType:
+    ) -> MatrixExponential:
         """Return the law of the time at node 0 or node 1, or by default of their sum."""
         node = validation.choice("node", node, (None, 0, 1))
         return self._crossing(position, paths, method).law(node)
+
+    sojourn_time = response_time
 
     def joint_lst(
         self,

@@ -1,30 +1,13 @@
-"""How a busy period of the first queue ends, by structured doubling."""
-
-from typing import NamedTuple
+"""The first queue as a walk from event to event, in the form that doubling needs."""
 
 import numpy as np
 from scipy import sparse
 
-from qlib.blocking.arrivals import ArrivalFactors
+from qlib.blocking.factors import ArrivalFactors
 from qlib.blocking.servers import Servers, kron
-from qlib.errors import warn_accuracy
-from qlib.numerics.visits import expected_visits
+from qlib.numerics.chains.doubling import Events
+from qlib.numerics.chains.visits import expected_visits
 from qlib.validation import Floats
-
-_MOST_STEPS = 100
-
-
-class Events(NamedTuple):
-    """What happens next at the first queue, and in which state.
-
-    Just after an arrival the state is (busy state, kind of arrival). Just after a departure it
-    is (free state, arrival phase). The rows of [E, G] and of [H, F] sum to 1.
-    """
-
-    E: Floats  # arrival, then arrival
-    G: Floats  # arrival, then departure
-    H: Floats  # departure, then arrival
-    F: Floats  # departure, then departure
 
 
 def sum_over_quiet_slots(servers: Servers, arrivals: ArrivalFactors, right: Floats) -> Floats:
@@ -58,6 +41,9 @@ def sum_over_quiet_slots(servers: Servers, arrivals: ArrivalFactors, right: Floa
 def next_events(servers: Servers, arrivals: ArrivalFactors) -> Events:
     """Skip the slots in which nobody joins or leaves the first queue.
 
+    Just after an arrival, a rise, the state is (busy state, kind of arrival). Just after a
+    departure, a fall, it is (free state, arrival phase).
+
     Counting customers rather than slots saves steps of doubling, however long the services.
     """
     D0, L, M = arrivals
@@ -68,35 +54,3 @@ def next_events(servers: Servers, arrivals: ArrivalFactors) -> Events:
     p = len(after_arrival)
     H = after_departure[:, :p] + kron(servers.V, L)
     return Events(after_arrival[:, :p], after_arrival[:, p:], H, after_departure[:, p:])
-
-
-def busy_period(events: Events) -> Floats:
-    """Return Ψ, the law of the state at the end of a busy period, given that at its start.
-
-    Each step watches the queue's length on a grid twice as coarse. After k steps, G covers the
-    busy periods in which the queue holds at most 2**k customers, and E the rest. Only sums and
-    products of probabilities occur, so the smallest entries are as accurate as the largest.
-    """
-    E, G, H, F = events
-    for _ in range(_MOST_STEPS):
-        rising = H @ E.sum(axis=1)
-        Z = expected_visits(H @ G, F.sum(axis=1) + rising)
-        EG, ZF = E @ G, Z @ F
-        gain = EG @ ZF
-        G = G + gain
-        missing = E @ E.sum(axis=1) + EG @ (Z @ rising)
-        # Convergence is quadratic, so an entry that gained 1e-6 of itself has 1e-12 to come. The
-        # test is made on every entry, because a rare blocking may need a rare busy period.
-        if missing.max() < 1e-16 and (gain <= 1e-6 * G + 1e-280).all():
-            break
-        ZHE = Z @ (H @ E)
-        del Z, gain
-        E, H, F = E @ E + EG @ ZHE, H + F @ ZHE, F @ ZF
-        # Otherwise each step would double the rounding error in the row sums.
-        for left, right in (E, G), (H, F):
-            total = left.sum(axis=1, keepdims=True) + right.sum(axis=1, keepdims=True)
-            left /= total
-            right /= total
-    else:
-        warn_accuracy(f"doubling left out busy periods of probability {missing.max():.1e}")
-    return G / G.sum(axis=1, keepdims=True)

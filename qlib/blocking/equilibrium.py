@@ -5,16 +5,15 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from qlib.blocking.arrivals import ArrivalFactors
-from qlib.blocking.doubling import busy_period, next_events, sum_over_quiet_slots
+from qlib.blocking.doubling import next_events, sum_over_quiet_slots
+from qlib.blocking.factors import ArrivalFactors
 from qlib.blocking.servers import Servers, kron
-from qlib.errors import ModelError, warn_accuracy
 from qlib.laws.matrix_geometric import MatrixGeometric
-from qlib.numerics.markov import off_diagonal, stationary
-from qlib.numerics.visits import expected_visits
+from qlib.numerics.chains.doubling import first_return
+from qlib.numerics.chains.markov import off_diagonal, stationary
+from qlib.numerics.chains.qbd import as_chain
+from qlib.numerics.chains.visits import expected_visits
 from qlib.validation import Floats
-
-STATED_ACCURACY = 1e-7
 
 
 class Equilibrium:
@@ -28,7 +27,7 @@ class Equilibrium:
         self.servers, self.arrivals = servers, arrivals
         D0, L, M = arrivals
         self.kinds = len(M)
-        self.psi = busy_period(next_events(servers, arrivals))
+        self.psi = first_return(next_events(servers, arrivals))
         H0 = kron(servers.V, L)
         # The state in mid-slot, watched only while the first queue is empty.
         empty = stationary(H0 @ self.psi + kron(servers.W, D0))
@@ -40,7 +39,7 @@ class Equilibrium:
         departing = np.repeat(servers.U.sum(axis=1), self.kinds)
         # One minus the diagonal of R, in a form that keeps its digits when services are long.
         leaving = departing + off_diagonal(stay).sum(axis=1) - successors.diagonal()
-        self._closing, moves = _as_chain(successors + stay, leaving, departing)
+        self._closing, moves = as_chain(successors + stay, leaving, departing)
 
         flow = empty @ H0 @ self._closing
         self._starts = empty @ H0 / flow
@@ -98,7 +97,7 @@ class Equilibrium:
         # A length is reached by an arrival from below, or by a departure from above.
         slots_at_length = kron(sparse.eye_array(servers.K0.shape[0]), M) @ slots
         slots_at_length += R @ (self.psi @ (kron(servers.V, D0) @ slots))
-        closing, moves = _as_chain(R, 1 - R.diagonal(), slots_at_length.sum(axis=1))
+        closing, moves = as_chain(R, 1 - R.diagonal(), slots_at_length.sum(axis=1))
         exits = slots_at_length / closing[:, None]
         law = MatrixGeometric(self._starts * closing, moves, exits.sum(axis=1), self._idle.sum())
         return law, exits
@@ -106,26 +105,3 @@ class Equilibrium:
     @property
     def _gap(self) -> float:
         return self._idle.sum() + self.busy.sum()
-
-
-def _as_chain(R: Floats, leaving: Floats, readout: Floats) -> tuple[Floats, Floats]:
-    """Return c = inv(I - R) @ readout, and R rescaled by c into the moves of a Markov chain.
-
-    R is non-negative but its rows may sum to more than 1, so this one solve must subtract.
-    `leaving` is one minus its diagonal. The error grows like the number of the chain's jumps.
-    """
-    if leaving.min() > 0:
-        matrix = -R / leaving[:, None]
-        np.fill_diagonal(matrix, 1)
-        factors = linalg.lu_factor(matrix)
-        closing = linalg.lu_solve(factors, readout / leaving)
-        closing += linalg.lu_solve(factors, readout / leaving - matrix @ closing)
-    if not (leaving.min() > 0 and closing.min() > 0):
-        raise ModelError("arrivals must keep the tandem far enough from saturation to be solved")
-    error = 2 * np.finfo(float).eps * (linalg.lu_solve(factors, closing) / closing).max()
-    if not 0 < error <= STATED_ACCURACY:
-        warn_accuracy(
-            f"the first queue empties so rarely that results may have a relative error of "
-            f"{abs(error):.0e}: the load is very near its limit, or bursts are very long"
-        )
-    return closing, R * closing / closing[:, None]

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from qlib import validation
-from qlib.blocking.arrivals import DiscreteMAP
-from qlib.blocking.services import DiscretePhaseType
+from qlib.classic.arrivals import DiscreteMAP
+from qlib.classic.phase_type import DiscretePhaseType
 from qlib.errors import ModelError
 
 Built = TypeVar("Built")

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from qlib import validation
-from qlib.blocking.services import DiscretePhaseType
+from qlib.classic.phase_type import DiscretePhaseType
 from qlib.errors import ModelError
 
 MAX_BUSY_STATES = 10_000

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qlib import validation
-from qlib.blocking.arrivals import ArrivalFactors
-from qlib.blocking.services import DiscretePhaseType
+from qlib.blocking.factors import ArrivalFactors
+from qlib.classic.phase_type import DiscretePhaseType
 from qlib.laws.matrix_geometric import MatrixGeometric
 from qlib.simulation import Samples, draws, start_run
 from qlib.validation import Seed

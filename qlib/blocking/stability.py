@@ -1,8 +1,8 @@
 """The largest arrival rate that the tandem can carry."""
 
 from qlib.blocking.servers import Servers
-from qlib.blocking.services import DiscretePhaseType
-from qlib.numerics.markov import closed_classes, stationary
+from qlib.classic.phase_type import DiscretePhaseType
+from qlib.numerics.chains.markov import closed_classes, stationary
 
 
 def max_arrival_rate(first: DiscretePhaseType, second: DiscretePhaseType, buffer: int) -> float:

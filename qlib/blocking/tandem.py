@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib import validation
-from qlib.blocking.arrivals import DiscreteMAP, factorise
 from qlib.blocking.equilibrium import Equilibrium
+from qlib.blocking.factors import factorise
 from qlib.blocking.servers import Servers
-from qlib.blocking.services import DiscretePhaseType
 from qlib.blocking.simulator import simulate
 from qlib.blocking.stability import saturated_throughput
+from qlib.classic.arrivals import DiscreteMAP
+from qlib.classic.phase_type import DiscretePhaseType
 from qlib.errors import ModelError, UnstableError
 from qlib.frozen import Frozen
 from qlib.laws.counts import Counts

@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import special
-from scipy.optimize.elementwise import find_root
 
 from qlib import validation
+from qlib.classic.gim1 import decay_rates
 from qlib.errors import UnstableError
 from qlib.forkjoin.largest_exponential import LargestExponential
 from qlib.forkjoin.phase_average import graded_edges, log_phase_average
 from qlib.forkjoin.simulator import simulate_deterministic
 from qlib.frozen import Frozen
+from qlib.laws.deterministic import Deterministic
+from qlib.laws.general_transform import GeneralTransform, SumTransform
 from qlib.numerics.quadrature import gauss_panels
 from qlib.simulation import Samples
-from qlib.validation import Floats, Seed
+from qlib.validation import Seed
 
 MAX_STATIONS = 100_000
 MIN_LOAD = 1e-30
@@ -70,7 +71,7 @@ class DeterministicForkJoin(Frozen):
         self.loads = 1 / capacities
         self._spare = (capacities - 1) / capacities
         # Keep -log(sigma): sigma underflows at light load, and 1 - sigma cancels at heavy load.
-        self._decays = _log_roots(capacities)
+        self._decays = decay_rates(SumTransform([GeneralTransform(Deterministic(1))]), capacities)
         self.sigma = np.exp(-self._decays)
 
     def logpmf(self, counts: ArrayLike) -> float:
@@ -170,18 +171,3 @@ class DeterministicForkJoin(Frozen):
         if vector.shape != self.loads.shape:
             validation.refuse(name, value, f"have one entry for each of {len(self.loads)} stations")
         return vector
-
-
-def _log_roots(capacities: Floats) -> Floats:
-    """Solve L = c (1 - exp(-L)) for L > 0, in a form that stays accurate as c falls to 1."""
-
-    def excess(decay: Floats, target: Floats) -> Floats:
-        """L / (1 - exp(-L)) - 1, which lies between L/2 and L, relative to its target."""
-        small = np.minimum(decay, 1)
-        series = small**2 / 2 * special.hyp1f1(1, 3, -small)
-        return (
-            np.where(decay < 1, series, decay + np.expm1(-decay)) / -np.expm1(-decay) / target - 1
-        )
-
-    targets = capacities - 1
-    return find_root(excess, (targets / 2, 3 * targets), args=(targets,)).x

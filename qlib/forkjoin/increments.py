@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qlib import validation
-from qlib.forkjoin.single_server import ResponseTime, WaitingTime
+from qlib.classic.mg1_times import ResponseTime, WaitingTime
 from qlib.laws.continuous import ContinuousLaw
 from qlib.laws.general import GeneralLaw, general_law
 from qlib.laws.general_transform import GeneralTransform, SumTransform

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib import validation
+from qlib.classic.mg1_times import station_moment
 from qlib.errors import ModelError, warn_accuracy
 from qlib.forkjoin.increments import MAX_STATIONS, Increments
-from qlib.forkjoin.single_server import station_moment
 from qlib.frozen import brief
 from qlib.laws.continuous import ContinuousLaw
 from qlib.laws.transform import TransformDistribution
-from qlib.numerics.derivatives import derivative_at_zero
-from qlib.numerics.transform import Transform, limit_at_infinity
+from qlib.numerics.inversion.derivatives import derivative_at_zero
+from qlib.numerics.inversion.transform import Transform, limit_at_infinity
 from qlib.validation import Floats
 
 Sampler = Callable[[int, np.random.Generator], ArrayLike]

@@ -10,11 +10,11 @@ from scipy.optimize import brentq
 from scipy.optimize.elementwise import find_root
 
 from qlib import validation
+from qlib.classic.mg1_times import waiting_moments
 from qlib.errors import ModelError, UnstableError, warn_accuracy
 from qlib.forkjoin.increments import Increments, IndependentIncrements
 from qlib.forkjoin.joint_increments import JointIncrements, Sampler
 from qlib.forkjoin.simulator import simulate_ordered
-from qlib.forkjoin.single_server import waiting_moments
 from qlib.frozen import Frozen
 from qlib.laws.continuous import ContinuousLaw
 from qlib.laws.deterministic import Deterministic

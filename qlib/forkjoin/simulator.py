@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from qlib import validation
-from qlib.simulation import Samples, start_run
+from qlib.simulation import Samples, lindley, start_run
 from qlib.validation import Floats
 
 MAX_PARTS = 30_000_000
@@ -24,7 +24,7 @@ def simulate_deterministic(
     workloads = np.empty(lengths.shape)
     for k, rate in enumerate(service_rates):
         parts = rng.standard_exponential(len(arrivals)) / (rate * interval)
-        stays = _waits(parts, np.ones(len(arrivals))) + parts
+        stays = lindley(parts, np.ones(len(arrivals))) + parts
         departed = np.searchsorted(arrivals + stays, arrivals[warm_up:] + phases)
         lengths[:, k] = arrivals[warm_up:] + 1 - departed
         workloads[:, k] = np.maximum(stays[warm_up:] - phases, 0) * interval
@@ -46,7 +46,7 @@ def simulate_ordered(
     workloads, services = np.empty((2, kept, stations))
     for k, increments in zip(reversed(range(stations)), draw(len(gaps), rng), strict=True):
         parts = parts + increments
-        workloads[:, k], services[:, k] = _waits(parts, gaps)[warm_up:], parts[warm_up:]
+        workloads[:, k], services[:, k] = lindley(parts, gaps)[warm_up:], parts[warm_up:]
         response = np.maximum(response, workloads[:, k] + services[:, k])
     # The last arrival to an empty system is left out, since its busy periods may be unfinished.
     openers = np.flatnonzero(~workloads.any(axis=1))[:-1]
@@ -63,9 +63,3 @@ def _start(count: object, seed: object, stations: int) -> tuple[int, int, np.ran
         rule = f"be at most {MAX_PARTS // stations} with {stations} stations"
         validation.refuse("count", count, rule)
     return kept, warm_up, rng
-
-
-def _waits(parts: Floats, gaps: Floats) -> Floats:
-    """Solve W[n + 1] = max(W[n] + parts[n] - gaps[n], 0), by a walk's height over its minimum."""
-    walk = np.append(0.0, np.cumsum(parts - gaps)[:-1])
-    return walk - np.minimum.accumulate(walk)

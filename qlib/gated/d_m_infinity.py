@@ -7,9 +7,10 @@ import numpy as np
 from qlib import validation
 from qlib.errors import ModelError
 from qlib.frozen import Frozen
-from qlib.gated.simulators import simulate_d_m
+from qlib.gated.simulator import simulate_d_m
 from qlib.laws.counts import Counts
 from qlib.laws.discrete import DiscreteLaw
+from qlib.laws.matrix_exponential import MatrixExponential
 from qlib.simulation import Samples
 from qlib.validation import Floats, Seed
 
@@ -64,6 +65,10 @@ class DMInfinity(Frozen):
         """Return the law of the number who leave in one interval, the newcomer among them."""
         leaves = -math.expm1(-self._step) * np.exp(-self._ages())
         return _successes(leaves, np.append(math.exp(-self._step), 1 - leaves[1:]))
+
+    def response_time(self) -> MatrixExponential:
+        """Return the law of a customer's stay. Nobody waits, so it is one service time."""
+        return MatrixExponential.sum_of_exponentials([self.service_rate])
 
     def simulate(self, count: int, seed: Seed = None) -> Samples:
         """Simulate `count` intervals: the ``queue_length`` before each, and its ``departures``."""

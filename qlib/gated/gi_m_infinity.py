@@ -11,7 +11,7 @@ from qlib import validation
 from qlib.errors import AccuracyWarning, ModelError, warn_accuracy
 from qlib.frozen import Frozen, brief
 from qlib.gated.collocation import size_probabilities
-from qlib.gated.simulators import simulate_gi_m
+from qlib.gated.simulator import simulate_gi_m
 from qlib.gated.thinning import transitions
 from qlib.laws.counts import Counts
 from qlib.laws.discrete import DiscreteLaw

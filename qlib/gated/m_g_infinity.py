@@ -6,7 +6,7 @@ import math
 from qlib import validation
 from qlib.errors import ModelError, UnstableError
 from qlib.frozen import Frozen, brief
-from qlib.gated.simulators import simulate_m_g
+from qlib.gated.simulator import simulate_m_g
 from qlib.gated.stage_chain import StageChain
 from qlib.gated.stage_length import LatticeStageLength, StageLength
 from qlib.gated.stage_size import StageSize

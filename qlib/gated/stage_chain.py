@@ -9,8 +9,8 @@ from qlib.errors import ModelError, warn_accuracy
 from qlib.frozen import brief
 from qlib.laws.grid import Grid, Ruler
 from qlib.laws.panels import Nodes
+from qlib.numerics.chains.markov import stationary
 from qlib.numerics.chebyshev import DEGREE, interpolation, panel_points
-from qlib.numerics.markov import stationary
 from qlib.validation import Floats
 
 _DIRECT_STATES = 2000

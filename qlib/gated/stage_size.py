@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from scipy.special import pdtrc, stirling2
 
 from qlib.errors import warn_accuracy
-from qlib.gated.poisson import poisson_cdf, poisson_pmf, poisson_sf
 from qlib.gated.stage_chain import StageChain
 from qlib.laws.base import Law
 from qlib.laws.discrete import DiscreteLaw
 from qlib.laws.general import quietly
+from qlib.numerics.poisson import poisson_cdf, poisson_pmf, poisson_sf
 from qlib.validation import Floats
 
 # A Poisson count N has a square root whose spread is 1/2, whatever its mean.

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from qlib.laws.discrete import DiscreteLaw
-from qlib.numerics.powers import RADIX, Powers
-from qlib.numerics.visits import expected_visits
+from qlib.numerics.chains.powers import RADIX, Powers
+from qlib.numerics.chains.visits import expected_visits
 from qlib.validation import Floats
 
 _PMF, _SF, _CDF = range(3)

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from qlib import validation
 from qlib.errors import ModelError, warn_accuracy
 from qlib.laws.continuous import ContinuousLaw
-from qlib.numerics import laplace
-from qlib.numerics.derivatives import derivative_at_zero
-from qlib.numerics.transform import ArrayFunction, Transform, limit_at_infinity
+from qlib.numerics.inversion import laplace
+from qlib.numerics.inversion.derivatives import derivative_at_zero
+from qlib.numerics.inversion.transform import ArrayFunction, Transform, limit_at_infinity
 from qlib.validation import Complexes, Floats
 
 _TAIL_TOLERANCE = 1e-6

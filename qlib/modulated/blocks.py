@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from qlib.numerics.visits import expected_visits
+from qlib.numerics.chains.visits import expected_visits
 from qlib.validation import Floats
 
 Value = TypeVar("Value")

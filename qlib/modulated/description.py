@@ -56,9 +56,7 @@ class Description(Frozen):
         self.services = _streams("services", services, phases)
         self.negatives = _streams("negatives", negatives, phases)
         self.servers = _servers(servers, phases)
-        self.capacity = (
-            None if capacity is None else validation.integer("capacity", capacity, 1, MAX_CAPACITY)
-        )
+        self.capacity = validation.capacity("capacity", capacity, 1, MAX_CAPACITY)
         self.killing = validation.choice("killing", killing, KILLING_MODES)
         if not self._flows(lambda value: value)[0]:
             validation.refuse("arrivals", arrivals, "have a positive rate in some phase")
@@ -128,10 +126,8 @@ def _generator(value: Any) -> NDArray[Any]:
         balanced = all(_may_sum_to_zero(row) for row in matrix)
         links = ~np.vectorize(_is_zero)(matrix)
     else:
-        matrix = validation.real_array("generator", value, 2, MAX_PHASES)
+        matrix = validation.rate_matrix("generator", value, MAX_PHASES)
         links = matrix > 0
-        if (matrix < 0)[~np.eye(len(rows), dtype=bool)].any():
-            validation.refuse("generator", value, "have no negative entry off its diagonal")
         balanced = all(abs(matrix.sum(axis=1)) <= 1e-9 * abs(matrix.diagonal()))
     if not balanced:
         validation.refuse("generator", value, "have rows that sum to zero")

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from qlib.errors import ModelError
 from qlib.modulated.blocks import Block, Joined, Level, fold, join, join_all, stochastic
 from qlib.modulated.description import Flow
-from qlib.numerics.markov import stationary
-from qlib.numerics.visits import expected_visits
+from qlib.numerics.chains.markov import stationary
+from qlib.numerics.chains.visits import expected_visits
 from qlib.validation import Floats
 
 _CHUNK_ENTRIES = 500_000

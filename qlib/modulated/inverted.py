@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from qlib.errors import warn_accuracy
 from qlib.laws.continuous import ContinuousLaw
-from qlib.modulated.saddle import SaddleInverse
 from qlib.modulated.transform import SojournTransform
-from qlib.numerics.derivatives import derivative_at_zero
-from qlib.numerics.laplace import invert, warn_if_inaccurate
-from qlib.numerics.tapered_inversion import TaperedInverse
-from qlib.numerics.transform import Transform, limit_at_infinity
+from qlib.numerics.inversion.derivatives import derivative_at_zero
+from qlib.numerics.inversion.laplace import invert, warn_if_inaccurate
+from qlib.numerics.inversion.saddle import SaddleInverse
+from qlib.numerics.inversion.tapered import TaperedInverse
+from qlib.numerics.inversion.transform import Transform, limit_at_infinity
 from qlib.validation import Complexes, Floats
 
 

@@ -40,7 +40,7 @@ class ModulatedQueue(Description):
     servers : int or list of int
         The number :math:`c_m` of working servers: one value, or one for each phase.
     capacity : int, optional
-        The most customers present, those in service included. The default is no limit.
+        The most customers present, those in service included. None or inf is no limit.
     killing : {"tail-vulnerable", "tail-safe", "head-per"}
         Negative customers remove the latest arrivals; or those, sparing anyone in service; or
         they strike each busy server at :math:`1/c` of their rate, and act as a service does.
@@ -131,7 +131,7 @@ class ModulatedQueue(Description):
         """Return the law of the number present at a random instant, those in service included."""
         return QueueLength(self._solution)
 
-    def sojourn_time(self) -> ContinuousLaw:
+    def response_time(self) -> ContinuousLaw:
         r"""Return the law of the time that an accepted customer stays, until served or killed.
 
         Customers keep their order of arrival, and the first :math:`c_m` are in service, so a
@@ -161,6 +161,8 @@ class ModulatedQueue(Description):
             If nobody ever leaves, so that the queue stays full.
         """
         return self._sojourn_time
+
+    sojourn_time = response_time
 
     def simulate(self, count: int, seed: Seed = None) -> Samples:
         """Simulate the queue, and return four arrays of `count` values each.

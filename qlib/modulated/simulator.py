@@ -11,9 +11,7 @@ import numpy as np
 from qlib import validation
 from qlib.modulated.description import Flow
 from qlib.modulated.doubling import Rules
-from qlib.simulation import MAX_COUNT, Samples, draws, start_run
-
-MAX_EVENTS = 500_000_000
+from qlib.simulation import MAX_COUNT, Samples, check_effort, draws, start_run
 
 
 def simulate(rules: Rules, count: object, seed: object) -> Samples:
@@ -93,9 +91,7 @@ def _check_effort(rules: Rules, count: int, dropped: int) -> None:
     rate = law @ rules.switching.sum(axis=1) + sum(law[f.phase] * f.rate for f in rules.upward)
     events = (count + dropped) * (1 + rate * max(rules.load, 1) / rules.offered)
     batch = min(max(1 / (1 - f.batch) for f in rules.upward), rules.capacity or math.inf)
-    if events > MAX_EVENTS or max(dropped, 20 * batch) > MAX_COUNT:
-        rule = (
-            f"need at most {MAX_EVENTS:.0e} events and {MAX_COUNT:.0e} customers present at once; "
-            f"this model needs about {events:.0e} and {max(dropped, 20 * batch):.0e}"
-        )
+    check_effort(count, events)
+    if (present := max(dropped, 20 * batch)) > MAX_COUNT:
+        rule = f"need at most {MAX_COUNT:.0e} customers present at once, not {present:.0e}"
         validation.refuse("count", count, rule)

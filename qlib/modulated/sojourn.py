@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from qlib.errors import warn_accuracy
 from qlib.laws.continuous import ContinuousLaw
-from qlib.laws.phase_type import PhaseType
+from qlib.laws.matrix_exponential import MatrixExponential
 from qlib.modulated.doubling import Solution
 from qlib.modulated.inverted import InvertedSojournTime
 from qlib.modulated.length import QueueLength
@@ -103,30 +103,30 @@ class TruncatedSojournTime(ContinuousLaw):
     def __init__(self, solution: Solution, resolution: float = 0.0) -> None:
         self._solution, self._resolution = solution, resolution
         self._mean = mean_sojourn_time(solution)
-        self._chains: dict[int, PhaseType | Walk] = {}
+        self._chains: dict[int, MatrixExponential | Walk] = {}
 
     def _pdf(self, x: Floats) -> Floats:
-        density = self._settle(PhaseType._pdf, x)
+        density = self._settle(MatrixExponential._pdf, x)
         self._check_resolution(density[x > self._mean] * self._mean)
         return density
 
     def _sf(self, x: Floats) -> Floats:
-        tail = self._settle(PhaseType._sf, x)
+        tail = self._settle(MatrixExponential._sf, x)
         self._check_resolution(tail)
         return tail
 
     def _cdf(self, x: Floats) -> Floats:
-        return self._settle(PhaseType._cdf, x)
+        return self._settle(MatrixExponential._cdf, x)
 
     def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
-        return self._settle(PhaseType._lst, s)
+        return self._settle(MatrixExponential._lst, s)
 
     def _moment(self, n: int) -> float:
         if n == 1:
             return self._mean
         return float(self._settle(lambda chain, _: np.array([chain.moment(n)]), np.zeros(1))[0])
 
-    def _chain(self, cap: int) -> PhaseType | Walk:
+    def _chain(self, cap: int) -> MatrixExponential | Walk:
         """Prefer a walk where it is quick. A sparse chain copes with rates that are far apart."""
         if cap not in self._chains and not _walk_is_quick(self._solution):
             with contextlib.suppress(TooLarge):
@@ -138,7 +138,7 @@ class TruncatedSojournTime(ContinuousLaw):
     def _settle(self, evaluate: Evaluate, at: NDArray[Any]) -> NDArray[Any]:
         def counting(cap: int, points: NDArray[Any]) -> NDArray[Any]:
             chain = self._chain(cap)
-            if isinstance(chain, PhaseType):
+            if isinstance(chain, MatrixExponential):
                 return evaluate(chain, points)
             lengths = _growing(chain.first_jumps, 1.4, math.inf)
             return _limit_of(lambda n, x: evaluate(chain.law(n), x), lengths, points, "jumps")

@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from qlib.errors import ModelError
-from qlib.laws.phase_type import PhaseType
+from qlib.laws.matrix_exponential import MatrixExponential
 from qlib.modulated.description import Flow
 from qlib.modulated.doubling import Rules, Solution
-from qlib.numerics.visits import expected_visits
+from qlib.numerics.chains.visits import expected_visits
 from qlib.validation import Floats
 
 MAX_TRANSITIONS = 12_000_000
@@ -33,7 +33,7 @@ class TooLarge(ModelError):
     """The chain would pass a size limit."""
 
 
-def tagged_chain(solution: Solution, cap: int) -> PhaseType:
+def tagged_chain(solution: Solution, cap: int) -> MatrixExponential:
     """Return the time in the queue of an accepted customer, counting at most `cap` behind."""
     rules = solution.rules
     last, countdown = count_places(solution)
@@ -45,7 +45,7 @@ def tagged_chain(solution: Solution, cap: int) -> PhaseType:
     chain.reserve(len(chain.cells) * links)
     between = chain.transitions(rules.upward, rules.downward)
     between += sparse.kron(sparse.eye_array(len(chain.cells)), rules.switching, "csr")
-    return PhaseType(chain.initial().ravel(), between, chain.exits.ravel())
+    return MatrixExponential(chain.initial().ravel(), between, chain.exits.ravel())
 
 
 def count_places(solution: Solution) -> tuple[int, int]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from qlib.modulated.blocks import Joined, fold
 from qlib.modulated.doubling import Solution
-from qlib.numerics.visits import expected_visits
+from qlib.numerics.chains.visits import expected_visits
 from qlib.validation import Complexes, Floats
 
 _CHUNK_ENTRIES = 4_000_000

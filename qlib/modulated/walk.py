@@ -8,7 +8,7 @@ the uniformised chain is a small matrix product along each axis.
 import numpy as np
 from scipy import sparse
 
-from qlib.laws.phase_type import PhaseType
+from qlib.laws.matrix_exponential import MatrixExponential
 from qlib.modulated.doubling import Rules, Solution
 from qlib.modulated.tagged import Builder, count_places, limit, outgrows_killing
 from qlib.validation import Floats
@@ -70,16 +70,18 @@ class Walk:
         self._killed = killed
         self._leaving: list[float] = []
         self._going_on: list[float] = []
-        self._laws: dict[int, PhaseType] = {}
+        self._laws: dict[int, MatrixExponential] = {}
 
-    def law(self, jumps: int) -> PhaseType:
+    def law(self, jumps: int) -> MatrixExponential:
         """Return the law that is exact for so many jumps, and then keeps its rate of leaving."""
         if jumps not in self._laws:
             limit("operations", jumps * self._cost, MAX_OPERATIONS)
             while len(self._leaving) < jumps:
                 self._jump()
             onward = sparse.diags_array(self._going_on[: jumps - 1], offsets=1)
-            self._laws[jumps] = PhaseType(np.arange(jumps) == 0, onward, self._leaving[:jumps])
+            self._laws[jumps] = MatrixExponential(
+                np.arange(jumps) == 0, onward, self._leaving[:jumps]
+            )
         return self._laws[jumps]
 
     def _jump(self) -> None:

@@ -8,32 +8,30 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from qlib import validation
-from qlib.laws.base import Law
-from qlib.laws.continuous import ContinuousLaw
-from qlib.laws.discrete import DiscreteLaw
 
 _POINTS = 300
 _MOST_MARKERS = 60
 
 
-def plot_law(law: Law, ax: Axes | None, kind: str, **style: Any) -> Axes:
+def plot_law(law: Any, ax: Axes | None, kind: str, **style: Any) -> Axes:
     """Draw `law` as `Law.plot` describes."""
     kind = validation.choice("kind", kind, ("density", "cdf", "sf"))
     ax = ax or plt.gca()
+    discrete = hasattr(law, "pmf")
     low, high = law.support()[0], float(law.isf(1e-4 if kind == "sf" else 2e-3))
     x = np.linspace(low, high, _POINTS) if high > low else np.linspace(0, 2 * high or 1, _POINTS)
-    if isinstance(law, DiscreteLaw):
+    if discrete:
         x = np.unique(np.round(x))
         style = {"marker": "o" if len(x) <= _MOST_MARKERS else "", **style}
     if kind != "density":
-        steps = {"drawstyle": "steps-post"} if isinstance(law, DiscreteLaw) else {}
+        steps = {"drawstyle": "steps-post"} if discrete else {}
         ax.plot(x, getattr(law, kind)(x), **{**steps, **style})
         ax.set(ylabel="P(X ≤ x)" if kind == "cdf" else "P(X > x)")
         ax.set_yscale("log" if kind == "sf" else "linear")
-    elif isinstance(law, DiscreteLaw):
+    elif discrete:
         ax.plot(x, law.pmf(x), **style)
         ax.set(ylabel="probability")
-    elif isinstance(law, ContinuousLaw):
+    else:
         (line,) = ax.plot(x, law.pdf(x), **style)
         places, masses = law.atoms()
         shown = (places <= high) & (masses > 1e-3)
@@ -41,7 +39,7 @@ def plot_law(law: Law, ax: Axes | None, kind: str, **style: Any) -> Axes:
             ax.vlines(places[shown], 0, masses[shown], color=line.get_color())
             ax.plot(places[shown], masses[shown], "o", color=line.get_color())
         ax.set(ylabel="density; dots are atoms" if shown.any() else "density")
-    ax.set(xlabel=ax.get_xlabel() or ("value" if isinstance(law, DiscreteLaw) else "time"))
+    ax.set(xlabel=ax.get_xlabel() or ("value" if discrete else "time"))
     return ax
 
 

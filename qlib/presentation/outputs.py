@@ -8,7 +8,6 @@ import numpy as np
 from IPython.display import display
 
 from qlib.frozen import brief, html_table
-from qlib.laws.base import Law
 
 RESULTS_KEY = "qlib_results"
 _GLUE_PREFIX = "application/papermill.record/"
@@ -27,7 +26,7 @@ def glue(**values: Any) -> None:
         )
 
 
-def key_figures(law: Law, **others: float) -> None:
+def key_figures(law: Any, **others: float) -> None:
     """Show a notebook's main results, and record them for ``qlib run`` and ``qlib sweep``.
 
     They are the law's ``mean``, ``std``, ``median``, ``p90`` and ``p99``, then the `others`.

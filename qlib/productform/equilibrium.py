@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from qlib.errors import ModelError, UnstableError, warn_accuracy
-from qlib.numerics import qbd
-from qlib.numerics.markov import closed_classes, log_stationary
+from qlib.numerics.chains import qbd
+from qlib.numerics.chains.markov import closed_classes, log_stationary
 from qlib.productform.arcs import Arc, State
 from qlib.productform.levels import RELIABLE, Levels
 from qlib.validation import Floats

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from qlib import validation
 from qlib.errors import UnstableError
 from qlib.frozen import Frozen
-from qlib.laws.phase_type import PhaseType
-from qlib.productform.simulate_erlang import simulate_erlang
+from qlib.laws.matrix_exponential import MatrixExponential
+from qlib.productform.simulator.erlang import simulate_erlang
 from qlib.simulation import Samples
 from qlib.validation import Seed
 
@@ -62,7 +62,7 @@ class _ErlangPair(Frozen):
         The two sojourn times are independent, so this is a product. Arguments may be complex,
         and broadcast against each other.
         """
-        first, second = (PhaseType.sum_of_exponentials([rate]) for rate in self._spare)
+        first, second = (MatrixExponential.sum_of_exponentials([rate]) for rate in self._spare)
         s1, s2 = validation.transform_arguments(s1=s1, s2=s2)
         return first.lst(s1) * second.lst(s2)
 
@@ -75,10 +75,10 @@ class _ErlangPair(Frozen):
             "mean time through both nodes": sum(1 / rate for rate in self._spare),
         }
 
-    def _sojourn_time(self, node: object, extra_phases: int) -> PhaseType:
+    def _sojourn_time(self, node: object, extra_phases: int) -> MatrixExponential:
         stages = [[self.phase_rate] * extra_phases + [self._spare[0]], [self._spare[1]]]
         chosen = validation.choice("node", node, (None, 0, 1))
-        return PhaseType.sum_of_exponentials(
+        return MatrixExponential.sum_of_exponentials(
             stages[0] + stages[1] if chosen is None else stages[chosen]
         )
 
@@ -139,7 +139,7 @@ class ErlangTandem(_ErlangPair):
             arrivals = Decimal(self.arrival_rate)
             self._settle(_kappa(Decimal(self.phase_rate) / arrivals, self.phases), arrivals, 0)
 
-    def sojourn_time(self, node: int | None = None, tasks: str = "all") -> PhaseType:
+    def response_time(self, node: int | None = None, tasks: str = "all") -> MatrixExponential:
         r"""Return the law of the time at one node, or by default at both.
 
         The two times are independent and exponential, with the rates :math:`\mu(1 - \kappa)` and
@@ -154,6 +154,8 @@ class ErlangTandem(_ErlangPair):
         """
         tasks = validation.choice("tasks", tasks, ("all", "ordinary"))
         return self._sojourn_time(node, self.phases - 1 if tasks == "ordinary" else 0)
+
+    sojourn_time = response_time
 
     def simulate(self, count: int, seed: Seed = None) -> Samples:
         """Follow `count` tasks through both nodes.
@@ -227,7 +229,7 @@ class ErlangFeedback(_ErlangPair):
             self.arrival_rate = float(arrivals)
             self._settle(kappa, arrivals, self.external_rate)
 
-    def sojourn_time(self, node: int | None = None) -> PhaseType:
+    def response_time(self, node: int | None = None) -> MatrixExponential:
         r"""Return the law of the time at one node, or by default of one pass through 0 and 1.
 
         Over all tasks that enter node 0, the two times are independent and exponential, with the
@@ -235,6 +237,8 @@ class ErlangFeedback(_ErlangPair):
         passes are not independent.
         """
         return self._sojourn_time(node, 0)
+
+    sojourn_time = response_time
 
     def simulate(self, count: int, seed: Seed = None) -> Samples:
         """Follow `count` passes through both nodes.

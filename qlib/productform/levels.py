@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qlib.numerics.markov import reachable
+from qlib.numerics.chains.markov import reachable
 from qlib.validation import Floats
 
 RELIABLE = 1e-120  # a smaller share of a level may have been raised to the floor

@@ -11,11 +11,11 @@ from scipy import sparse
 from qlib import validation
 from qlib.errors import ModelError, UnstableError
 from qlib.frozen import Frozen
-from qlib.laws.phase_type import PhaseType
-from qlib.numerics.absorbing import AbsorbingChain
-from qlib.numerics.markov import closed_classes, reachable, stationary
+from qlib.laws.matrix_exponential import MatrixExponential
+from qlib.numerics.chains.absorbing import AbsorbingChain
+from qlib.numerics.chains.markov import closed_classes, reachable, stationary
 from qlib.productform.paths import read_path, require_overtake_free
-from qlib.productform.simulate_network import simulate_network
+from qlib.productform.simulator.network import simulate_network
 from qlib.simulation import Samples
 from qlib.validation import Floats, Seed
 
@@ -115,7 +115,7 @@ class OpenNetwork(_Network):
                 f"the rate {self.throughputs[node]:.6g}"
             )
 
-    def path_time(self, path: Sequence[int]) -> PhaseType:
+    def path_time(self, path: Sequence[int]) -> MatrixExponential:
         """Return the law of the time along an overtake-free path, for a task that takes it.
 
         It runs from arrival at the first node to departure from the last. The sojourn times are
@@ -129,7 +129,9 @@ class OpenNetwork(_Network):
         """
         nodes = self._read(path)
         require_overtake_free(nodes, self.routing)
-        return PhaseType.sum_of_exponentials(self._spare[list(nodes)])
+        return MatrixExponential.sum_of_exponentials(self._spare[list(nodes)])
+
+    response_time = path_time
 
     def _solve_traffic(self) -> tuple[Floats, Floats]:
         """Return the throughputs, and the service rates less the throughputs."""
@@ -202,7 +204,7 @@ class ClosedNetwork(_Network):
         self.loads = self._demands / ratios[-1]
         self.throughputs = self.loads * self.service_rates
 
-    def path_time(self, path: Sequence[int]) -> PhaseType:
+    def path_time(self, path: Sequence[int]) -> MatrixExponential:
         r"""Return the law of the time along an overtake-free path, for a task that takes it.
 
         Proposition 4.2 mixes over all placings of the other :math:`N - 1` tasks. The same law is
@@ -236,7 +238,11 @@ class ClosedNetwork(_Network):
         rates = sparse.diags_array(counts[1:], offsets=-1, shape=(len(counts),) * 2)
         rates = rates + sparse.diags_array(passes[size:], offsets=-size, shape=rates.shape)
         states = np.arange(len(counts))
-        return PhaseType(states == states[-1], rates, passes * (states < size), patient=True)
+        return MatrixExponential(
+            states == states[-1], rates, passes * (states < size), patient=True
+        )
+
+    response_time = path_time
 
 
 def _add_node(ratios: list[float], demand: float) -> tuple[list[float], list[float], list[float]]:

@@ -1,4 +1,4 @@
-from qlib import MM1, BatchNetwork, BatchQueue, BatchTandem
+from qlib import BatchNetwork, BatchQueue, BatchTandem
 
 QUEUE = {"arrivals": [2, 1, 1, 1], "departures": [20, 10]}
 TANDEM = {"arrivals": ([2, 1], [3, 1]), "departures": ([2, 10], [8, 1])}
@@ -11,12 +11,6 @@ NETWORK = {
 UNEVEN = [(name, [[1, 2], [3]]) for name in TANDEM]  # nodes may differ in their largest batch
 
 LAWS = {
-    "M/M/1": lambda: MM1(1, 2).response_time(),
-    "M/M/1 given service": lambda: MM1(1, 2).response_time(service=0.7),
-    "M/M/1 length": lambda: MM1(1, 2).queue_length(),
-    "sharing": lambda: MM1(0.9, 1).response_time("ps"),
-    "sharing, a long job": lambda: MM1(1, 2).response_time("ps", service=40),
-    "sharing, a short job": lambda: MM1(1, 2).response_time("ps", service=0.1),
     "queue": lambda: BatchQueue(**QUEUE).sojourn_time(),
     "queue length": lambda: BatchQueue(**QUEUE).queue_length(),
     "network length": lambda: BatchNetwork(**NETWORK).queue_length(1),
@@ -26,7 +20,6 @@ LAWS = {
 }
 
 CONSTRUCTORS = [
-    {"build": MM1, "arguments": {"arrival_rate": 1, "service_rate": 2}},
     {"build": BatchQueue, "arguments": QUEUE, "oversized": [("departures", range(10**9))]},
     {
         "build": BatchNetwork,

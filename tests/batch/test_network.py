@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qlib import BatchNetwork, ModelError, UnstableError, batch_means
-from qlib.batch.truncated import joint_lengths
+from qlib.batch.referee import joint_lengths
 from tests.batch.examples import NETWORK
 
 

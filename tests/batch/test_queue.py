@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 
 from qlib import BatchNetwork, BatchQueue, ModelError, UnstableError, batch_means
-from qlib.batch.generating_functions import full_exit_lst
-from qlib.batch.truncated import follow_in_queue, joint_lengths
+from qlib.batch.published.generating_functions import full_exit_lst
+from qlib.batch.referee import follow_in_queue, joint_lengths
 from tests.batch.examples import QUEUE
 
 POSITIONS = ["random", "first", "last"]

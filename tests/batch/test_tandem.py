@@ -1,14 +1,13 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from qlib import AccuracyWarning, BatchTandem, ModelError, UnstableError, batch_means
 from qlib.batch import crossing
-from qlib.batch.contour import ContourMethod
-from qlib.batch.truncated import follow_in_tandem
+from qlib.batch.published.contour import ContourMethod
+from qlib.batch.referee import follow_in_tandem
 from tests.batch.examples import TANDEM, WIDE_TANDEM
 from tests.batch.test_queue import POSITIONS, rate_lists, tasks
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from qlib import BatchTandem
-from qlib.batch.contour import ContourMethod
-from qlib.batch.truncated import follow_in_tandem
-from qlib.numerics.laplace import apply_rule, talbot_rule
+from qlib.batch.published.contour import ContourMethod
+from qlib.batch.referee import follow_in_tandem
+from qlib.numerics.inversion.laplace import apply_rule, talbot_rule
 from tests.batch.examples import TANDEM
 from tests.benchmarks.measure import Result, seconds, seconds_and_megabytes
 

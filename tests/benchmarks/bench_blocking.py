@@ -5,7 +5,7 @@ import numpy as np
 from line_solver.lib.thirdparty.smc import qbd_cr
 
 from qlib import BlockingTandem, DiscreteMAP, batch_means
-from qlib.blocking.age_chain import AgeChain
+from qlib.blocking.published import AgeChain
 from tests.benchmarks.measure import Result, cpu_seconds, seconds_and_megabytes
 from tests.blocking.examples import BURSTY, FIRST, SECOND, figure_1a
 

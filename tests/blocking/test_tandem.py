@@ -3,8 +3,7 @@
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qlib import (
@@ -17,8 +16,8 @@ from qlib import (
     batch_means,
     max_arrival_rate,
 )
-from qlib.blocking.age_chain import AgeChain
-from qlib.blocking.rule_chain import RuleChain
+from qlib.blocking.published import AgeChain
+from qlib.blocking.referee import RuleChain
 from tests.blocking.examples import (
     BURSTY,
     CYCLIC,

@@ -5,8 +5,7 @@ import subprocess
 import time
 from pathlib import Path
 
-from hypothesis import example, given
-from hypothesis import strategies as st
+from hypothesis import example, given, strategies as st
 
 from qlib.commands.sweep import folder_name
 from tests.commands.support import (

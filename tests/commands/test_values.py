@@ -3,8 +3,7 @@ import math
 
 import pytest
 import yaml
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from qlib.commands import CommandError
 from qlib.commands.values import interpret

@@ -3,14 +3,13 @@ import itertools
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 from scipy import special
 
 from qlib import DeterministicForkJoin, ModelError, UnstableError, batch_means
-from qlib.forkjoin.chains import deterministic_chain, poisson_chain
-from qlib.forkjoin.inclusion_exclusion import subset_pgf, subset_pmf, symmetric_pmf
+from qlib.forkjoin.published.inclusion_exclusion import subset_pgf, subset_pmf, symmetric_pmf
+from qlib.forkjoin.referee import deterministic_chain, poisson_chain
 
 RATES = [1.5, 2.0, 3.0]
 capacities = st.lists(st.floats(1.05, 30), min_size=2, max_size=5)

@@ -1,8 +1,7 @@
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -14,8 +13,8 @@ from qlib import (
     UnstableError,
     batch_means,
 )
-from qlib.forkjoin.chains import poisson_chain
-from qlib.forkjoin.recursion import recursive_lst
+from qlib.forkjoin.published.recursion import recursive_lst
+from qlib.forkjoin.referee import poisson_chain
 from tests.forkjoin.examples import STEPS, exponentials, joint, ordered, shared_size
 
 S = np.array([0.7, 0.4, 0.9])

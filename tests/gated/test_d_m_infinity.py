@@ -3,14 +3,13 @@ import math
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from qlib import DMInfinity, batch_means
-from qlib.gated.series import binomial_moments
-from qlib.numerics.markov import stationary
+from qlib.gated.published import binomial_moments
+from qlib.numerics.chains.markov import stationary
 
 
 @pytest.mark.parametrize("step", [0.05, 1, 6])

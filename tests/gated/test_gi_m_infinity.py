@@ -2,31 +2,22 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from qlib import AccuracyWarning, Deterministic, GatedGIMInfinity, ModelError, batch_means
-from qlib.gated.series import SizeSeries, alternating_transition
+from qlib.gated.published import SizeSeries, alternating_transition
+from qlib.gated.referee import size_chain
 from qlib.gated.thinning import transitions
 from qlib.laws.grid import Grid
-from qlib.numerics.markov import stationary
-
-
-def poisson_chain(rho, states):
-    """Stage i is a sum of exponential times of rates 1 to i, each with geometric arrivals."""
-    counts, rows = np.eye(1, states)[0], []
-    for i in range(1, states + 1):
-        counts = np.convolve(counts, i / (i + rho) * (rho / (i + rho)) ** np.arange(states))
-        rows.append(counts := counts[:states])
-    return stationary(np.array(rows))
+from qlib.numerics.chains.markov import stationary
 
 
 @pytest.mark.parametrize(("rho", "states"), [(1e-9, 30), (0.85, 300), (20, 1000)])
 def test_both_tails_match_the_chain_for_poisson_arrivals(rho, states):
     size = GatedGIMInfinity(stats.expon(scale=1 / rho), 1).stage_size()
-    pi = poisson_chain(rho, states)
+    pi = size_chain(rho, states, synchronised=True)
     assert_allclose(size.pmf(np.arange(1, states + 1)), pi, rtol=1e-9)
 
 

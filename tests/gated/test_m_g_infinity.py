@@ -3,8 +3,7 @@ import math
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
@@ -17,26 +16,16 @@ from qlib import (
     batch_means,
 )
 from qlib.gated import stage_chain
-from qlib.gated.series import LengthSeries
+from qlib.gated.published import LengthSeries
+from qlib.gated.referee import size_chain
 from qlib.laws.grid import Grid
-from qlib.numerics.markov import stationary
 
 HISTOGRAM = stats.rv_histogram(([3, 0, 1, 5, 2], [0, 0.7, 1.1, 2, 2.5, 4]), density=False)
 
 
-def exponential_size_chain(rho, states):
-    """The chain of sizes. The longest of i exponential times is a sum of them, rates 1 to i."""
-    counts, rows = np.eye(1, states + 1)[0], []
-    for i in range(1, states + 1):
-        geometric = i / (i + rho) * (rho / (i + rho)) ** np.arange(states + 1)
-        counts = np.convolve(counts, geometric)[: states + 1]
-        rows.append(np.append(counts[:2].sum(), counts[2:]))
-    return stationary(np.array(rows))
-
-
 @pytest.mark.parametrize(("rho", "states"), [(1e-6, 40), (0.5, 300), (3, 500), (12, 900)])
 def test_both_tails_match_the_chain_of_sizes(rho, states):
-    pi = exponential_size_chain(rho, states)
+    pi = size_chain(rho, states)
     queue = GatedMGInfinity(rho, stats.expon())
     size, length = queue.stage_size(), queue.stage_length()
     k = np.arange(1, states + 1)

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from qlib import AccuracyWarning, ModelError, TransformDistribution
-from qlib.laws.phase_type import PhaseType
+from qlib.laws.matrix_exponential import MatrixExponential
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
@@ -60,9 +60,9 @@ def test_a_transform_that_cancels_in_heavy_load_keeps_its_mean(rho):
 
 
 def test_the_transforms_of_laws_can_be_multiplied():
-    first, second = (PhaseType.sum_of_exponentials(rates) for rates in ([1, 3], [2]))
+    first, second = (MatrixExponential.sum_of_exponentials(rates) for rates in ([1, 3], [2]))
     law = TransformDistribution(lambda s: first.lst(s) * second.lst(s))
-    total = PhaseType.sum_of_exponentials([1, 2, 3])
+    total = MatrixExponential.sum_of_exponentials([1, 2, 3])
     assert_allclose(list(law.summary().values()), list(total.summary().values()), rtol=1e-8)
     assert law.moment(4) == pytest.approx(total.moment(4), rel=1e-9)
 

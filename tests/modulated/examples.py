@@ -58,7 +58,12 @@ LAWS = {
 
 _QUEUE = {
     "arguments": BREAKDOWNS,
-    "allowed": [("capacity", None), ("negatives", []), ("services", [])],
+    "allowed": [
+        ("capacity", None),
+        ("capacity", float("inf")),
+        ("negatives", []),
+        ("services", []),
+    ],
     "oversized": [
         ("generator", np.broadcast_to(0.0, (10**5, 10**5))),
         ("arrivals", [Stream(1)] * 101),

@@ -14,8 +14,9 @@ from qlib import (
     Stream,
     UnstableError,
 )
-from qlib.modulated.spectral import SpectralExpansion
-from tests.modulated import chains
+from qlib.modulated import referee
+from qlib.modulated.published.spectral import SpectralExpansion
+from tests.modulated import strategies
 from tests.modulated.examples import BREAKDOWNS, TEN_SERVERS
 
 Q, lam, mu, k, theta, phi, r = SYMBOLS = sympy.symbols("Q lambda mu k theta phi r")
@@ -35,16 +36,16 @@ def matrix(equation, model):
 
 
 @settings(max_examples=4 * settings().max_examples)
-@given(chains.models())
+@given(strategies.models())
 @example(EQUAL_BATCHES)
 @example(VANISHING)
 def test_chain_localized_equations_and_solver_agree(arguments):
     equations = BalanceEquations(**arguments)
-    assert_allclose(matrix(equations.raw, equations), chains.generator(equations), atol=1e-13)
+    assert_allclose(matrix(equations.raw, equations), referee.generator(equations), atol=1e-13)
     local = matrix(equations.localized, equations)
     left, singular, _ = np.linalg.svd(local / np.abs(local).max(axis=0))
     assert singular[-2] > 1e-9  # elimination has lost no equation
-    exact = chains.equilibrium(equations)
+    exact = referee.equilibrium(equations)
     assert_allclose(left[:, -1] / left[:, -1].sum(), exact.ravel(), atol=1e-14 / singular[-2])
     solved = ModulatedQueue(**arguments).probabilities(range(equations.capacity + 1))
     assert_allclose(solved, exact, rtol=1e-11)
@@ -83,7 +84,7 @@ def test_the_worked_example():
     assert pickle.loads(pickle.dumps(equations)).recurrence() == equations.recurrence()
 
 
-@pytest.mark.parametrize("killing", chains.MODES)
+@pytest.mark.parametrize("killing", strategies.MODES)
 def test_symbols_specialise_to_numbers_at_the_boundaries(killing):
     options = {"servers": 2, "capacity": 6, "killing": killing}
     numeric = BalanceEquations(

@@ -9,22 +9,23 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from qlib import AccuracyWarning, ModelError, ModulatedQueue, Stream, UnstableError, batch_means
-from tests.modulated import chains
+from qlib.modulated import referee
+from tests.modulated import strategies
 from tests.modulated.examples import BREAKDOWNS, TEN_SERVERS, breakdowns
 
 
 def assert_matches_chain(queue, rtol=1e-11):
-    exact = chains.equilibrium(queue)
+    exact = referee.equilibrium(queue)
     levels, pmf, law = np.arange(queue.capacity + 1), exact.sum(axis=1), queue.queue_length()
     assert_allclose(queue.probabilities(levels), exact, rtol=rtol)
     assert_allclose(law.cdf(levels), pmf.cumsum(), rtol=rtol)
     assert_allclose(law.sf(levels - 1), pmf[::-1].cumsum()[::-1], rtol=rtol)
     assert_allclose(law.moment(5), pmf @ levels**5.0, rtol=rtol)
     assert_allclose(law.var(), pmf @ (levels - pmf @ levels) ** 2, rtol=rtol)
-    assert_allclose(queue.loss_probability, chains.loss(queue), rtol=rtol)
+    assert_allclose(queue.loss_probability, referee.loss(queue), rtol=rtol)
 
 
-@given(chains.models())
+@given(strategies.models())
 def test_random_models_match_their_chains(arguments):
     assert_matches_chain(ModulatedQueue(**arguments))
 
@@ -83,7 +84,7 @@ def test_an_overloaded_queue_loses_its_excess():
 
 
 @pytest.mark.parametrize(
-    ("killing", "mean"), list(zip(chains.MODES, [16.4226, 17.4055, 16.8636], strict=True))
+    ("killing", "mean"), list(zip(strategies.MODES, [16.4226, 17.4055, 16.8636], strict=True))
 )
 def test_an_infinite_queue_is_the_limit_of_finite_ones(killing, mean):
     finite, infinite = (
@@ -95,7 +96,7 @@ def test_an_infinite_queue_is_the_limit_of_finite_ones(killing, mean):
     assert infinite.loss_probability == 0 < finite.loss_probability
 
 
-@pytest.mark.parametrize("killing", chains.MODES)
+@pytest.mark.parametrize("killing", strategies.MODES)
 @pytest.mark.parametrize("rate", [1, 3])
 def test_simulation_agrees(killing, rate):
     queue = breakdowns(killing=killing, arrivals=[Stream(rate, 0.5)])

@@ -5,10 +5,10 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special
 
 from qlib import AccuracyWarning, ModelError, ModulatedQueue, Stream, UnstableError
-from qlib.modulated import tagged, walk
+from qlib.modulated import referee, tagged, walk
 from qlib.modulated.inverted import InvertedSojournTime
 from qlib.modulated.transform import SojournTransform
-from tests.modulated import chains
+from tests.modulated import strategies
 from tests.modulated.examples import TEN_SERVERS, breakdowns, many_phases
 
 
@@ -16,16 +16,16 @@ def little(queue):
     return queue.summary()["mean sojourn time"]
 
 
-@given(chains.models(largest=8))
+@given(strategies.models(largest=8))
 def test_random_models_match_a_chain_of_places(arguments):
     queue = ModulatedQueue(**arguments)
-    law, (start, rates) = queue.sojourn_time(), chains.tagged(queue)
+    law, (start, rates) = queue.sojourn_time(), referee.tagged(queue)
     assert law.mean() == pytest.approx(little(queue), rel=1e-11)
     t = 2 * law.mean()
     assert law.sf(t) == pytest.approx((start @ linalg.expm(t * rates)).sum(), rel=1e-10)
 
 
-@given(chains.models())
+@given(strategies.models())
 def test_the_doubled_transform_matches_the_chain(arguments):
     queue = ModulatedQueue(**arguments | {"killing": "head-per"})
     s = np.array([1e-3, 0.7, 2 + 5j])
@@ -77,7 +77,7 @@ def test_inversion_matches_the_chain_into_the_far_tail(changes):
     assert_allclose([law.sf(t), law.pdf(t)], [chain.sf(t), chain.pdf(t)], rtol=1e-8)
 
 
-@given(chains.models(largest=8))
+@given(strategies.models(largest=8))
 def test_a_walk_matches_the_chain(arguments):
     queue = ModulatedQueue(**arguments)
     solution, t = queue._solution, np.array([1, 20]) / queue._rules.fastest
@@ -125,7 +125,7 @@ def test_an_overloaded_queue_of_a_million_kills_early_or_serves_late():
 def test_customers_who_are_never_served_stay_out_of_littles_law():
     queue = breakdowns(services=[], negatives=[Stream(4, 0.4)], killing="tail-safe", capacity=9)
     assert queue.queue_length().pmf(0) == 0
-    assert_allclose(queue.probabilities(range(10)), chains.equilibrium(queue), rtol=1e-12)
+    assert_allclose(queue.probabilities(range(10)), referee.equilibrium(queue), rtol=1e-12)
     assert queue.sojourn_time().mean() == pytest.approx(little(queue), rel=1e-11)
     assert queue.simulate(20_000, 1).sojourn_time.mean() == pytest.approx(little(queue), rel=0.15)
 
@@ -144,7 +144,7 @@ def test_a_queue_that_nobody_leaves_stays_full(changes):
         breakdowns(services=[], negatives=[], capacity=None)
 
 
-@pytest.mark.parametrize("killing", chains.MODES[:2])
+@pytest.mark.parametrize("killing", strategies.MODES[:2])
 def test_truncation_settles_on_the_untruncated_law(killing):
     light = {"killing": killing, "arrivals": [Stream(0.5, 0.3)]}
     exact = tagged.tagged_chain(breakdowns(capacity=80, **light)._solution, cap=79)

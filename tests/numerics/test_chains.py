@@ -2,13 +2,12 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 
 from qlib import ModelError
-from qlib.numerics.absorbing import AbsorbingChain
-from qlib.numerics.markov import explore, stationary
+from qlib.numerics.chains.absorbing import AbsorbingChain
+from qlib.numerics.chains.markov import explore, stationary
 
 
 def random_rates(size, seed):

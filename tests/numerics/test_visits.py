@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qlib.numerics.visits import expected_visits
+from qlib.numerics.chains.visits import expected_visits
 
 
 @pytest.mark.parametrize("leak", [1, 1e-4, 1e-25])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qlib import Automaton, Passive
-from qlib.numerics.markov import explore, stationary
+from qlib.numerics.chains.markov import explore, stationary
 
 
 def queue(ups, downs):

@@ -3,7 +3,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from qlib import AccuracyWarning, Automaton, Cooperation, ModelError, Passive, UnstableError
-from qlib.numerics.markov import explore, stationary
+from qlib.numerics.chains.markov import explore, stationary
 from tests.productform.automata import erlang, queue, server
 
 

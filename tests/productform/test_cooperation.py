@@ -2,8 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import assume, given
-from hypothesis import strategies as st
+from hypothesis import assume, given, strategies as st
 from numpy.testing import assert_allclose
 
 from qlib import (
@@ -15,7 +14,7 @@ from qlib import (
     Passive,
     UnstableError,
 )
-from qlib.numerics.markov import explore, stationary
+from qlib.numerics.chains.markov import explore, stationary
 from tests.productform.automata import erlang, joint_law, product_form, queue, server
 
 

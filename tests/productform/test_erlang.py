@@ -1,12 +1,11 @@
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qlib import ErlangFeedback, ErlangTandem, ModelError, UnstableError, batch_means
-from qlib.productform.tagged import TaggedTask, TruncatedChain, erlang_rules
+from qlib.productform.referee import TaggedTask, TruncatedChain, erlang_rules
 
 
 def chain_of(model, limit):

@@ -3,15 +3,14 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from hypothesis import assume, given
-from hypothesis import strategies as st
+from hypothesis import assume, given, strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import logsumexp
 
 from qlib import ClosedNetwork, ModelError, OpenNetwork, UnstableError, batch_means
-from qlib.productform.reversal import transform_by_reversal
-from qlib.productform.tagged import TaggedTask, TruncatedChain, network_rules
+from qlib.productform.published import transform_by_reversal
+from qlib.productform.referee import TaggedTask, TruncatedChain, network_rules
 from tests.productform.examples import CYCLE, LINE, SIMON_FOLEY
 
 

@@ -1,0 +1,1 @@
+"""Bor's own methods, corrected."""

@@ -1,0 +1,1 @@
+"""The batch models' rules, run with random numbers."""

@@ -1,0 +1,1 @@
+"""Pinotsi's own methods, corrected."""

@@ -1,0 +1,1 @@
+"""The method of Thornley, Zatschler and Harrison, corrected."""

@@ -1,0 +1,1 @@
+"""Markov chains: equilibrium, absorption, and chains whose levels repeat."""

@@ -1,0 +1,1 @@
+"""From a Laplace transform to its function, and to its moments."""

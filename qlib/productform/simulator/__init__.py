@@ -1,0 +1,1 @@
+"""The product-form models' rules, run with random numbers."""
