@@ -114,7 +114,7 @@ class MAPPH1(Queue):
         K = np.kron(np.eye(phases), self.service.rates.toarray()) + psi @ starts
         # The vector v is known outright, and v K = -opening. Scaled by it, the transpose of K is
         # a Markov chain, so no system has to be solved and nothing is subtracted.
-        v = np.kron(self.arrivals.phase_law[self._recurrent] @ D1 / rate, self._visits)
+        v: Any = np.kron(self.arrivals.phase_law[self._recurrent] @ D1 / rate, self._visits)
         opening = idle @ starts / rate
         return (
             MatrixExponential.from_weights(psi @ D1.sum(axis=1), K.T, opening, v, opening.sum()),
