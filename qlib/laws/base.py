@@ -9,11 +9,30 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qlib import validation
+from qlib.errors import warn_accuracy
 from qlib.frozen import Frozen, brief
 from qlib.validation import Floats, Seed
 
 MAX_MOMENT = 100
 MAX_DRAWS = 100_000_000
+Function = Callable[[Floats], Floats]
+
+
+def logarithm(values: Floats) -> Floats:
+    """Return the logarithms of values that rounding may have made slightly negative."""
+    if ((values > 0) & (values < 1e-315)).any():
+        warn_accuracy("a logarithm is inexact, because the value itself has nearly underflowed")
+    with np.errstate(divide="ignore"):
+        return np.log(np.maximum(values, 0))
+
+
+def warn_of_underflow(x: Floats) -> None:
+    """Warn, if there are any such points, that a logarithm there is -inf but should be finite."""
+    if x.size:
+        warn_accuracy(
+            f"the logarithm at {x[0]:g} is given as -inf only because the value is too small "
+            "to compute"
+        )
 
 
 class Law(Frozen, ABC):
@@ -23,7 +42,8 @@ class Law(Frozen, ABC):
     levels outside [0, 1]) are answered as scipy answers them.
 
     A subclass of `ContinuousLaw` or `DiscreteLaw` supplies the underscored methods. They see
-    only non-empty, one-dimensional arrays of finite points inside the support.
+    only non-empty, one-dimensional arrays of finite points inside the support. A law with a
+    closed or matrix form also overrides the logarithmic ones, to stay finite past underflow.
     """
 
     @abstractmethod
@@ -42,6 +62,12 @@ class Law(Frozen, ABC):
     @abstractmethod
     def _quantile(self, below: Floats, above: Floats) -> Floats:
         """The least x with cdf >= below, or sf <= above; the smaller of the two is exact."""
+
+    def _logcdf(self, x: Floats) -> Floats:
+        return logarithm(self._cdf(x))
+
+    def _logsf(self, x: Floats) -> Floats:
+        return logarithm(self._sf(x))
 
     def _bottom_quantile(self) -> float:
         return self.support()[0]
@@ -62,6 +88,14 @@ class Law(Frozen, ABC):
         """Return P(X > x), computed directly so that a far tail keeps its relative accuracy."""
         return self._tail(self._sf, x, before=1.0, after=0.0)
 
+    def logcdf(self, x: ArrayLike) -> Any:
+        """Return the logarithm of `cdf`. It warns if the answer is -inf through underflow."""
+        return self._log_tail(self._logcdf, self._sf, x, before=-np.inf, after=0.0)
+
+    def logsf(self, x: ArrayLike) -> Any:
+        """Return the logarithm of `sf`. It warns if the answer is -inf through underflow."""
+        return self._log_tail(self._logsf, self._cdf, x, before=0.0, after=-np.inf)
+
     def ppf(self, q: ArrayLike) -> Any:
         """Return the least x whose cdf reaches the level q."""
         levels = validation.points("q", q)
@@ -71,6 +105,13 @@ class Law(Frozen, ABC):
         """Return the least x whose sf has fallen to the level q."""
         levels = validation.points("q", q)
         return self._quantiles(1 - levels, levels)
+
+    def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
+        """Return the ends of the range that holds this probability, with equal tails outside."""
+        inside = validation.points("confidence", confidence)
+        if ((inside < 0) | (inside > 1)).any():
+            validation.refuse("confidence", confidence, "be between 0 and 1")
+        return self.ppf((1 - inside) / 2), self.isf((1 - inside) / 2)
 
     def moment(self, n: int) -> float:
         """Return E[X**n], which is inf if it does not exist."""
@@ -145,15 +186,33 @@ class Law(Frozen, ABC):
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: mean {brief(self.mean())}>"
 
-    def _tail(
-        self, function: Callable[[Floats], Floats], x: ArrayLike, before: float, after: float
-    ) -> Any:
+    def _tail(self, function: Function, x: ArrayLike, before: float, after: float) -> Any:
         at = self._snap(validation.points("x", x))
         low, high = self.support()
         values = np.where(at < low, before, np.where(at >= high, after, np.nan))
         if (inside := (at >= low) & (at < high)).any():
-            values[inside] = np.clip(function(at[inside]), 0, 1)
+            values[inside] = np.clip(function(at[inside]), *sorted([before, after]))
         return values[()]
+
+    def _log_tail(
+        self, function: Function, other: Function, x: ArrayLike, before: float, after: float
+    ) -> Any:
+        def logs(at: Floats) -> Floats:
+            values = np.array(function(at))
+            if (large := values > -math.log(2)).any():
+                values[large] = np.log1p(-np.clip(other(at[large]), 0, 1))
+            # Inside the support, only the cdf at the very bottom can be truly zero.
+            warn_of_underflow(at[(values == -np.inf) & (at > self._bottom_quantile())])
+            return values
+
+        return self._tail(logs, x, before, after)
+
+    def _log_of_density(self, density: Floats, x: Floats) -> Floats:
+        """Take logarithms. A zero is a gap in the support, unless a tail has died away there."""
+        high = self.support()[1]
+        if (zeros := x[(density <= 0) & (x > self._bottom_quantile()) & (x < high)]).size:
+            warn_of_underflow(zeros[np.minimum(self._cdf(zeros), self._sf(zeros)) < 1e-200])
+        return logarithm(density)
 
     def _snap(self, x: Floats) -> Floats:
         return x

@@ -4,7 +4,6 @@ import bisect
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy.optimize.elementwise import find_root
 
 from qlib import validation
 from qlib.errors import AccuracyWarning
-from qlib.laws.base import Law
+from qlib.laws.base import Function, Law
 from qlib.validation import Floats
 
 _TINY = 5e-324
@@ -26,6 +25,9 @@ class ContinuousLaw(Law):
     @abstractmethod
     def _pdf(self, x: Floats) -> Floats: ...
 
+    def _logpdf(self, x: Floats) -> Floats:
+        return self._log_of_density(self._pdf(x), x)
+
     def _scale(self) -> float:
         """A typical distance from the bottom of the support, where quantile searches start."""
         distance = self.mean() - self.support()[0]
@@ -37,11 +39,18 @@ class ContinuousLaw(Law):
 
     def pdf(self, x: ArrayLike) -> Any:
         """Return the density at x. Atoms are left out."""
+        return self._density_with_edges(self._pdf, x, 0.0)
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        """Return the logarithm of `pdf`. It warns if the answer is -inf through underflow."""
+        return self._density_with_edges(self._logpdf, x, -np.inf)
+
+    def _density_with_edges(self, function: Function, x: ArrayLike, outside: float) -> Any:
         at = validation.points("x", x)
         low, high = self.support()
-        values = np.where(np.isnan(at), np.nan, 0.0)
+        values = np.where(np.isnan(at), np.nan, outside)
         if (inside := (at >= low) & (at <= high) & np.isfinite(at)).any():
-            values[inside] = np.maximum(self._pdf(at[inside]), 0)
+            values[inside] = np.maximum(function(at[inside]), outside)
         return values[()]
 
     def _quantile(self, below: Floats, above: Floats) -> Floats:
@@ -77,7 +86,7 @@ class ContinuousLaw(Law):
         ]
         return sorted({k for j in after for k in (j - 1, j) if 0 <= k < len(places)})
 
-    def _search(self, tail: Callable[[Floats], Floats], levels: Floats, sign: int) -> Floats:
+    def _search(self, tail: Function, levels: Floats, sign: int) -> Floats:
         low = self.support()[0]
 
         def height(distance: Floats) -> Floats:
@@ -102,9 +111,7 @@ class ContinuousLaw(Law):
         return np.minimum(low + distances, self.support()[1])
 
 
-def _covering_grid(
-    height: Callable[[Floats], Floats], start: float, lowest: float, highest: float
-) -> Floats:
+def _covering_grid(height: Function, start: float, lowest: float, highest: float) -> Floats:
     """Spread points from `start` until a rising function spans the two heights."""
     grid = [start]
     for direction, target, end in ((1, highest, _HUGE), (-1, lowest, _TINY)):

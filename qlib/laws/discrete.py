@@ -1,14 +1,13 @@
 """Laws on the whole numbers: counts, and times measured in slots."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qlib import validation
-from qlib.laws.base import Law
+from qlib.laws.base import Function, Law
 from qlib.validation import Floats
 
 
@@ -18,13 +17,25 @@ class DiscreteLaw(Law):
     @abstractmethod
     def _pmf(self, k: Floats) -> Floats: ...
 
+    def _logpmf(self, k: Floats) -> Floats:
+        return self._log_of_density(self._pmf(k), k)
+
     def pmf(self, k: ArrayLike) -> Any:
         """Return P(X = k)."""
+        return self._mass_with_edges(self._pmf, k, 0.0, 1.0)
+
+    def logpmf(self, k: ArrayLike) -> Any:
+        """Return the logarithm of `pmf`. It warns if the answer is -inf through underflow."""
+        return self._mass_with_edges(self._logpmf, k, -np.inf, 0.0)
+
+    def _mass_with_edges(
+        self, function: Function, k: ArrayLike, never: float, always: float
+    ) -> Any:
         at = validation.points("k", k)
         low, high = self.support()
-        values = np.where(np.isnan(at), np.nan, 0.0)
+        values = np.where(np.isnan(at), np.nan, never)
         if (inside := (at >= low) & (at <= high) & np.isfinite(at) & (at == np.floor(at))).any():
-            values[inside] = np.clip(self._pmf(at[inside]), 0, 1)
+            values[inside] = np.clip(function(at[inside]), never, always)
         return values[()]
 
     def _snap(self, x: Floats) -> Floats:
@@ -50,7 +61,7 @@ class DiscreteLaw(Law):
             values[upper] = found - (from_ppf & (one_back == below[upper]) & (two_back < one_back))
         return values
 
-    def _first_reaching(self, rising: Callable[[Floats], Floats], levels: Floats) -> Floats:
+    def _first_reaching(self, rising: Function, levels: Floats) -> Floats:
         """Bisect for the least k with rising(k) >= level, evaluating each k once a round."""
         bottom, span = self.support()[0], 1.0
         while rising(np.array(bottom + span)) < levels.max():

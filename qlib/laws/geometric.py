@@ -24,8 +24,18 @@ class Geometric(DiscreteLaw):
     def support(self) -> tuple[float, float]:
         return 0.0, math.inf if self.ratio else 0.0
 
+    def var(self) -> float:
+        return self.ratio / self.complement / self.complement
+
     def _log_power(self, k: Floats) -> Floats:
-        return np.minimum(k, 1e300) * self._log_ratio
+        with np.errstate(over="ignore"):
+            return k * self._log_ratio
+
+    def _logpmf(self, k: Floats) -> Floats:
+        return math.log(self.complement) + self._log_power(k)
+
+    def _logsf(self, x: Floats) -> Floats:
+        return self._log_power(x + 1)
 
     def _pmf(self, k: Floats) -> Floats:
         return self.complement * np.exp(self._log_power(k))
