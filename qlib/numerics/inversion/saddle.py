@@ -9,15 +9,14 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import erfc
 
+from qlib.numerics.inversion.tapered import tapered_sum
 from qlib.validation import Complexes, Floats
 
 _LOSS = 5.0  # the logarithm of the factor by which a tilt may magnify rounding
 _ALIASING = 30.0  # minus the logarithm of the relative error that a period allows
 _UNDERFLOW = -750.0
 _TERMS = 2 ** np.arange(7, 16)
-_BLOCK = 32
 
 
 class SaddleInverse:
@@ -91,22 +90,11 @@ class SaddleInverse:
                 added = np.exp(self._log_transform(s[len(samples) :]) - self._logs[line])
                 samples = self._samples[line, period] = np.append(samples, added)
             series = 2 / period * samples[:terms] / (1 if density else -s)
-            series[0] /= 2
-            fine, coarse = (_sum(series[:n], t[todo] / period) for n in (terms, terms // 2))
+            fine, coarse = (tapered_sum(series[:n], t[todo] / period) for n in (terms, terms // 2))
             rounding = 1e-15 * np.abs(series).sum()
-            values[todo], errors[todo] = fine, np.abs(fine - coarse) + rounding
-            todo = todo[errors[todo] > 1e-8 * np.abs(fine) + 1e4 * rounding]
+            values[todo], errors[todo] = fine.real, np.abs(fine - coarse) + rounding
+            todo = todo[errors[todo] > 1e-8 * np.abs(fine.real) + 1e4 * rounding]
             if not todo.size:
                 break
         factors = np.exp(self._logs[line] - tilt * t)
         return values * factors, errors * np.maximum(factors, 5e-324)
-
-
-def _sum(series: Complexes, turns: Floats) -> Floats:
-    """Splitting the index into a block and a place in it makes the sum a matrix product."""
-    k = np.arange(len(series))
-    tapered = (series * erfc(12 * k / len(k) - 6) / 2).reshape(-1, _BLOCK)
-    within, blocks = (
-        np.exp(2j * np.pi * np.outer(turns % 1, j)) for j in (k[:_BLOCK], k[::_BLOCK])
-    )
-    return (within @ tapered.T * blocks).sum(axis=1).real

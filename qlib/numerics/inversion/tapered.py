@@ -5,7 +5,9 @@ Tapering all the terms makes the series converge fast at any time that is not it
 series also serves a whole octave of times, so the transform's values are kept and used again.
 """
 
+import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +21,6 @@ _DAMPING = 24.0  # as in Euler's rule
 _TARGET = 1e-9
 _ROUNDING = 2e-14
 _WORK_PER_OCTAVE = 4e6
-_BLOCK = 56  # divides every number of terms that is used
 
 
 class TaperedInverse:
@@ -55,15 +56,18 @@ class TaperedInverse:
         def improve(chosen: NDArray[np.bool_], terms: int, damping: float) -> None:
             if not (todo := np.flatnonzero(chosen)).size:
                 return
-            fine = self._series(top, t[todo], terms, damping)
-            coarse = self._series(top, t[todo], terms // 2, damping - 1)
+            series = partial(self._series, top, t[todo])
+            fine, coarse = series(terms, damping), series(terms // 2, damping)
             gaps = np.abs(fine - coarse)
             if terms >= _TERMS[2]:
                 # Exactly on a kink the error halves with each doubling, so it can be extrapolated.
-                coarsest = self._series(top, t[todo], terms // 4, damping)
-                drift = np.abs(2 * fine - 3 * coarse + coarsest)
-                on_kink = drift < gaps / 100
-                fine, gaps = np.where(on_kink, [2 * fine - coarse, drift], [fine, gaps])
+                # Just beside it that misses a part, which shows in the imaginary sums.
+                first, second = coarse - series(terms // 4, damping), fine - coarse
+                drift = np.abs((2 * second - first).real) + np.abs((4 * second - first).imag)
+                on_kink = drift < gaps / 10
+                fine, gaps = np.where(on_kink, fine + second, fine), np.where(on_kink, drift, gaps)
+            # Another line shows what more terms cannot: aliasing, and noise in the transform.
+            fine, gaps = fine.real, gaps + np.abs((series(terms // 2, damping - 1) - coarse).real)
             better = gaps < errors[todo]
             values[todo[better]], errors[todo[better]] = (known[todo] + fine)[better], gaps[better]
 
@@ -100,19 +104,35 @@ class TaperedInverse:
             samples = self._samples[top, damping] = np.append(samples, self.transform(s) / top)
         return samples[:terms]
 
-    def _series(self, top: float, t: Floats, terms: int, damping: float) -> Floats:
-        k = np.arange(terms)
-        tapered = self._sampled(top, terms, damping) * erfc(12 * k / terms - 6) / 2
-        tapered[0] /= 2
-        sums = []
-        # Splitting k into a block and a place in it turns the series into a matrix product.
-        for x in np.array_split(t / top, 1 + len(t) * terms // 2_000_000):
-            within, blocks = _turns(x, k[:_BLOCK]), _turns(x, k[::_BLOCK])
-            sums.append((within @ tapered.reshape(-1, _BLOCK).T * blocks).sum(axis=1).real)
-        return np.concatenate(sums) * np.exp((damping / 2 / top - self._shifts[top]) * t)
+    def _series(self, top: float, t: Floats, terms: int, damping: float) -> Complexes:
+        sums = tapered_sum(self._sampled(top, terms, damping), t / top / 2)
+        return sums * np.exp((damping / 2 / top - self._shifts[top]) * t)
 
 
-def _turns(x: Floats, k: NDArray[np.intp]) -> Complexes:
-    """Return exp(i pi x k). The leading bits of x are multiplied exactly, to keep the phase."""
+def taper(terms: int) -> Floats:
+    """Return weights that fall smoothly from 1 to 0."""
+    return erfc(12 * np.arange(terms) / terms - 6) / 2
+
+
+def tapered_sum(coefficients: Complexes, turns: Floats) -> Complexes:
+    """Sum c[k] exp(2 pi i k turns) under the taper, with half of c[0].
+
+    The real part is the function. The real gap between two sums swings through zero as the time
+    moves, however wrong both are; the size of the complex gap is the height of that swing.
+    """
+    k = np.arange(len(coefficients))
+    block = math.gcd(len(k), 64 if len(k) > 500 else 16)
+    tapered = coefficients * taper(len(k))
+    tapered[0] /= 2
+    # Splitting k into a block and a place in it turns the series into a matrix product.
+    sums = [
+        (_phases(x, k[:block]) @ tapered.reshape(-1, block).T * _phases(x, k[::block])).sum(axis=1)
+        for x in np.array_split(turns % 1, 1 + len(turns) * len(k) // 2_000_000)
+    ]
+    return np.concatenate(sums)
+
+
+def _phases(x: Floats, k: NDArray[np.intp]) -> Complexes:
+    """Return exp(2 pi i x k). The leading bits of x are multiplied exactly, to keep the phase."""
     leading = np.round(x * 2**30) / 2**30
-    return np.exp(1j * np.pi * (np.outer(leading, k) % 2 + np.outer(x - leading, k)))
+    return np.exp(2j * np.pi * (np.outer(leading, k) % 1 + np.outer(x - leading, k)))
