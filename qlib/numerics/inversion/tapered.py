@@ -67,9 +67,9 @@ class TaperedInverse:
                 on_kink = drift < gaps / 10
                 fine, gaps = np.where(on_kink, fine + second, fine), np.where(on_kink, drift, gaps)
             # Another line shows what more terms cannot: aliasing, and noise in the transform.
-            fine, gaps = fine.real, gaps + np.abs((series(terms // 2, damping - 1) - coarse).real)
-            better = gaps < errors[todo]
-            values[todo[better]], errors[todo[better]] = (known[todo] + fine)[better], gaps[better]
+            gaps += np.abs((series(terms // 2, damping - 1) - coarse).real)
+            better, found = gaps < errors[todo], known[todo] + fine.real
+            values[todo[better]], errors[todo[better]] = found[better], gaps[better]
 
         # Rounding error is in proportion to the first term, and no number of terms removes it.
         first = np.abs(self._sampled(top, 1, _DAMPING)[0])
