@@ -1,26 +1,28 @@
 """``qlib build``: execute the chapters, then have Jupyter Book publish them."""
 
+import json
 import re
 import shutil
 import subprocess
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import yaml
 
 from qlib.commands import CommandError
-from qlib.commands.chapters import execute_into_cache, pages, read_yaml
-from qlib.commands.files import digest, library_digest
+from qlib.commands.chapters import pages, read_yaml
+from qlib.commands.execution import execute, saved_run
+from qlib.commands.files import digest
 from qlib.commands.kernels import COLOUR_CODES
+from qlib.commands.publisher import RUNS
 
+_PUBLISHED = "published.json"
 _PROBLEM = re.compile(r"WARNING|ERROR|CRITICAL|[Ee]rror")
 # A preview lacks the pages that these would refer to.
 _MISSING_TARGETS = ["myst.xref_missing", "ref"]
-_JUPYTER_BOOK = (
-    "import sys; sys.modules['rfc3987_syntax'] = None; "  # slow to import, and unused
-    "from jupyter_book.cli.main import main; main()"
-)
+_GLUE_FROM_AFAR = re.compile(rb"\{glue[:\w]*\}(`[^`]*::|.*\n(\s*:.*\n)*?\s*:?doc:)")
 
 
 def build(
@@ -37,32 +39,39 @@ def build(
     folder = output / "_build"
     sources = _chosen_pages(only, root) if only else pages(root)
 
-    # Jupyter Book's cache looks at a chapter's own code only, not at the library it calls.
-    library = library_digest()
-    if fresh or _take(folder / "library.sha256") != library:
-        _remove(folder, ".jupyter_cache", "published.sha256")
+    if fresh:
+        _remove(folder, RUNS, ".jupyter_cache", _PUBLISHED)
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "library.sha256").write_text(library)
-    execution = config.get("execute", {})
-    if execution.get("execute_notebooks") not in ("off", False):
-        execute_into_cache(sources, folder / ".jupyter_cache", jobs, execution.get("timeout", 120))
+    execute(sources, root, folder / RUNS, config.get("execute") or {}, jobs)
 
-    # Sphinx warns about a page only when it reads it, so it may skip pages only after a success.
-    settings = digest([root / "_config.yml", root / "_toc.yml", *root.glob("book/_ext/*.py")])
-    settings += " ".join(map(str, sources))
-    if _take(folder / "published.sha256") != settings:
-        _remove(folder, ".doctrees", "html", "jupyter_execute")
-    options = _preview_options(root, folder, sources) if only else []
-    _publish(root, output, options)
-    (folder / "published.sha256").write_text(settings)
+    state = _forget_outdated_pages(root, folder, sources)
+    _publish(root, folder, _preview_options(root, folder, sources) if only else [])
+    (folder / _PUBLISHED).write_text(json.dumps(state))
     print(f"The book is at {(folder / 'html' / 'index.html').as_uri()}")
     return folder / "html"
 
 
-def _publish(root: Path, output: Path, options: list[str]) -> None:
+def _forget_outdated_pages(root: Path, folder: Path, sources: list[Path]) -> dict[str, Any]:
+    """Make Sphinx read again each page whose text or run differs. Return the state to publish."""
+    names = {path: path.relative_to(root).with_suffix("").as_posix() for path in sources}
+    texts = {names[path]: digest([path, saved_run(path, root, folder / RUNS)]) for path in sources}
+    files = [root / "_config.yml", root / "_toc.yml", *root.glob("book/_ext/*.py")]
+    state = {"settings": [digest(files), str(root), *texts], "pages": texts}
+    # Sphinx warns about a page only when it reads it, so it may skip pages only after a success.
+    last = _take(folder / _PUBLISHED)
+    if last.get("settings") != state["settings"]:
+        _remove(folder, ".doctrees", "html", "jupyter_execute")
+    elif last["pages"] != texts:
+        for path, name in names.items():
+            if last["pages"][name] != texts[name] or _GLUE_FROM_AFAR.search(path.read_bytes()):
+                _remove(folder, f".doctrees/{name}.doctree", f"jupyter_execute/{name}.glue.json")
+    return state
+
+
+def _publish(root: Path, folder: Path, options: list[str]) -> None:
     print("Writing the site ...", flush=True)
-    command = [sys.executable, "-c", _JUPYTER_BOOK, "build", str(root)]
-    command += ["--path-output", str(output), "-W", "--keep-going", "-q", *options]
+    command = [sys.executable, "-m", "qlib.commands.publisher", str(root), str(folder)]
+    command += ["-W", "--keep-going", "-q", *options]
     done = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
     if done.returncode:
         report = (
@@ -102,11 +111,14 @@ def _preview_options(root: Path, folder: Path, sources: list[Path]) -> list[str]
     return ["--toc", str(folder / "toc.yml"), "--config", str(folder / "config.yml")]
 
 
-def _take(stamp: Path) -> str:
+def _take(stamp: Path) -> dict[str, Any]:
     """Read a stamp and delete it, so that an interrupted build leaves none."""
-    text = stamp.read_text() if stamp.is_file() else ""
-    stamp.unlink(missing_ok=True)
-    return text
+    try:
+        return json.loads(stamp.read_bytes())
+    except (FileNotFoundError, ValueError):
+        return {}
+    finally:
+        stamp.unlink(missing_ok=True)
 
 
 def _remove(folder: Path, *names: str) -> None:

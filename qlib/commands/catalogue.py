@@ -2,20 +2,23 @@
 
 import ast
 import difflib
+import json
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
-
-from nbformat import NotebookNode
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qlib.commands import CommandError, notify
-from qlib.commands.chapters import read_chapter
 from qlib.commands.files import LIBRARY
 from qlib.commands.values import interpret, read_parameter_file
 
+if TYPE_CHECKING:
+    from nbformat import NotebookNode
+
 _LABEL_AND_TITLE = re.compile(r"^\(([\w.-]+)\)=\s*\n# ", re.MULTILINE)
 _PARAMETERS_TAG = re.compile(r"^:?tags:.*\bparameters\b|^\s*- parameters$", re.MULTILINE)
+_FENCED = re.compile(r"^(`{3,}|~{3,})(.*)\n((?:.*\n)*?)\1[`~]* *$", re.MULTILINE)
+_CELL_OPTIONS = re.compile(r"---\n(?:.*\n)*?---\n|(?::.*\n)*")
 
 
 class Parameter(NamedTuple):
@@ -31,7 +34,7 @@ class Experiment(NamedTuple):
 
     name: str
     path: Path
-    notebook: NotebookNode
+    notebook: "NotebookNode"
     parameters: dict[str, Parameter]
 
     def settings(
@@ -97,16 +100,22 @@ def _contents(root: Path) -> Iterator[tuple[str, Path]]:
 
 def find(name: str) -> Experiment:
     """Load a notebook or a chapter, given its listed name or its path."""
+    return _load(*_locate(name))
+
+
+def _locate(name: str) -> tuple[str, Path]:
     path = Path(name)
     if path.suffix in (".ipynb", ".md"):
-        return _load(path.stem, path.resolve())
+        return path.stem, path.resolve()
     files = catalogue()
     if (listed := match_name(name, files)) is None:
         raise CommandError(unknown_name("notebook or chapter", name, files))
-    return _load(listed, files[listed])
+    return listed, files[listed]
 
 
 def _load(name: str, path: Path) -> Experiment:
+    from qlib.commands.chapters import read_chapter  # slow, and `qlib list` does without
+
     if (notebook := read_chapter(path)) is None:
         raise CommandError(f"{path} is a page of prose, with no code to run")
     # A notebook that has been run before starts again from its defaults.
@@ -118,7 +127,7 @@ def _load(name: str, path: Path) -> Experiment:
         raise CommandError(f"the parameters cell of {path} is not Python: {error}") from None
 
 
-def _tags(cell: NotebookNode) -> list[str]:
+def _tags(cell: "NotebookNode") -> list[str]:
     return cell.metadata.get("tags", [])
 
 
@@ -142,21 +151,44 @@ def _parameters(source: str) -> Iterator[tuple[str, Parameter]]:
 def show(name: str | None = None) -> None:
     """Print what can be run, or one of them, with parameters and defaults."""
     if name:
-        print(_description(find(name)))
+        print(_description(*_locate(name)))
         return
     for listed, path in catalogue().items():
         try:
-            print(_description(_load(listed, path)), end="\n\n")
+            print(_description(listed, path), end="\n\n")
         except CommandError as error:
             notify(str(error))
     print("Run one with: qlib run NAME -p KEY VALUE")
 
 
-def _description(experiment: Experiment) -> str:
-    prose = "\n".join(c.source for c in experiment.notebook.cells if c.cell_type == "markdown")
+def _description(name: str, path: Path) -> str:
+    try:
+        prose, source = _skim(path)
+        parameters = dict(_parameters(source))
+    except (ValueError, LookupError, TypeError, SyntaxError):
+        # The full reader copes with more, and names the fault where it does not.
+        _, _, notebook, parameters = _load(name, path)
+        prose = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
     title = re.search(r"^# (.+)", prose, re.MULTILINE)
-    kind = "chapter" if experiment.path.suffix == ".md" else "notebook"
-    lines = [f"{experiment.name} ({kind})" + (f": {title[1]}" if title else "")]
-    for name, parameter in experiment.parameters.items():
-        lines.append(f"    {f'{name} = {parameter.source}':<34}  {parameter.comment}".rstrip())
+    kind = "chapter" if path.suffix == ".md" else "notebook"
+    lines = [f"{name} ({kind})" + (f": {title[1]}" if title else "")]
+    for key, parameter in parameters.items():
+        lines.append(f"    {f'{key} = {parameter.source}':<34}  {parameter.comment}".rstrip())
     return "\n".join(lines)
+
+
+def _skim(path: Path) -> tuple[str, str]:
+    """Return the prose and the parameters cell of a plainly written file, without Jupyter."""
+    text = path.read_text(encoding="utf-8-sig")
+    if path.suffix == ".ipynb":
+        cells = json.loads(text)["cells"]
+        prose = "\n".join("".join(c["source"]) for c in cells if c["cell_type"] == "markdown")
+        tagged = [c for c in cells if "parameters" in c["metadata"].get("tags", [])]
+        return prose, "".join(tagged[0]["source"])
+    header, body = text.split("\n---\n", 1)
+    for _, kind, cell in _FENCED.findall(body) if "myst" in header else ():
+        options = _CELL_OPTIONS.findall(cell)[0]
+        is_plain = kind.startswith("{code-cell}") and "load:" not in options
+        if is_plain and _PARAMETERS_TAG.search(options):
+            return _FENCED.sub("", body), cell.removeprefix(options)
+    raise LookupError("no parameters cell")

@@ -3,6 +3,7 @@
 import codecs
 import hashlib
 import itertools
+import os
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
@@ -75,6 +76,14 @@ def set_aside(folder: Path, paths: Iterable[Path]) -> None:
         target.parent.mkdir(parents=True, exist_ok=True)
         path.rename(target)
     notify(f"earlier results were moved to {archive}")
+
+
+def shown(path: Path) -> str:
+    """Return a path for a message: from the current folder, or in full if on another drive."""
+    try:
+        return os.path.relpath(path)
+    except ValueError:
+        return str(path)
 
 
 def digest(paths: Iterable[Path]) -> str:

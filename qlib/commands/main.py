@@ -35,7 +35,8 @@ def _sweep(arguments: argparse.Namespace) -> None:
 
     experiment = find(arguments.name)
     shared = experiment.settings(arguments.file, arguments.parameter, arguments.encoding)
-    options = {name: getattr(arguments, name) for name in ("jobs", "timeout", "keep", "encoding")}
+    names = "jobs", "timeout", "keep", "encoding", "fresh"
+    options = {name: getattr(arguments, name) for name in names}
     sweep(experiment, arguments.table, shared, arguments.output, **options)
 
 
@@ -102,6 +103,7 @@ def _parser() -> argparse.ArgumentParser:
     sweep.add_argument(
         "--keep", action="append", default=[], metavar="COLUMN", help="a column of labels to copy"
     )
+    sweep.add_argument("--fresh", action="store_true", help="run finished rows again")
 
     new = command("new", _new, "copy the book and the notebooks into a folder of your own")
     new.add_argument("directory", type=Path, metavar="DIR", help="a new or empty folder")

@@ -13,12 +13,13 @@ from nbformat import NotebookNode
 
 from qlib.commands.catalogue import Experiment
 from qlib.commands.files import library_digest, set_aside, write_whole
-from qlib.commands.kernels import error_stream, outputs
+from qlib.commands.kernels import code_cells, error_stream, outputs
 
 FORMAT_VERSION = 1
 RECORD = "results.json"
 EXECUTED = "executed.ipynb"
 FAILED = "failed.ipynb"
+INPUTS = ".inputs.json.gz"
 # What `qlib.presentation.key_figures` writes. Importing it would import matplotlib.
 _RESULTS_KEY = "qlib_results"
 _WARNING = re.compile(r"^\S.*?:\d+: (\w*Warning: .*)", re.MULTILINE)
@@ -29,7 +30,7 @@ Record = dict[str, Any]
 
 def code_digest(experiment: Experiment) -> str:
     """Return a hash of all the code that a run depends on: the notebook's, and qlib's."""
-    code = [cell.source for cell in experiment.notebook.cells if cell.cell_type == "code"]
+    code = [cell.source for cell in code_cells(experiment.notebook)]
     return hashlib.sha256("\0".join([library_digest(), *code]).encode()).hexdigest()
 
 
@@ -44,14 +45,14 @@ def describe(experiment: Experiment, parameters: dict[str, Any], code: str) -> R
     }
 
 
-def save(folder: Path, notebook: NotebookNode, description: Record) -> Record:
+def save(folder: Path, notebook: NotebookNode, description: Record, read: bytes) -> Record:
     """Write a finished run. The record comes last, so a folder that has one is complete."""
     results = {
         name: float(value)
-        for output in outputs(notebook)
+        for output in outputs(notebook.cells)
         for name, value in output.get("metadata", {}).get(_RESULTS_KEY, {}).items()
     }
-    stream = error_stream(notebook).strip()
+    stream = error_stream(notebook.cells).strip()
     warnings = _WARNING.findall(stream) or stream.splitlines()[:10]
     figures = _figures(notebook)
     record = description | {
@@ -60,6 +61,7 @@ def save(folder: Path, notebook: NotebookNode, description: Record) -> Record:
         "figures": list(figures),
     }
     files = figures | {
+        INPUTS: read,
         EXECUTED: nbformat.writes(notebook).encode(),
         RECORD: (json.dumps(record, indent=2, allow_nan=False) + "\n").encode(),
     }
@@ -85,7 +87,7 @@ def load(folder: Path) -> Record:
 def saved_files(folder: Path) -> list[Path]:
     """Return the files of the run that was last saved in a folder."""
     figures = [Path(str(name)).name for name in load(folder).get("figures", [])]
-    return [folder / name for name in (RECORD, EXECUTED, *figures)]
+    return [folder / name for name in (RECORD, EXECUTED, INPUTS, *figures)]
 
 
 def _figures(notebook: NotebookNode) -> dict[str, bytes]:

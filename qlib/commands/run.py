@@ -13,15 +13,17 @@ from papermill.parameterize import parameterize_notebook
 from qlib.commands import CommandError, notify, results
 from qlib.commands.catalogue import Experiment
 from qlib.commands.files import write_whole
-from qlib.commands.kernels import COLOUR_CODES, client_options, in_parallel, outputs
+from qlib.commands.inputs import Disk, Inputs
+from qlib.commands.kernels import COLOUR_CODES, Kernels, code_cells, outputs
 
 _REFUSALS = ("ModelError", "UnstableError")
 
 
 class Attempt(NamedTuple):
-    """An executed notebook, and one line on why it failed, if it did."""
+    """An executed notebook, what it read, and one line on why it failed, if it did."""
 
     notebook: NotebookNode
+    read: Inputs
     error: str = ""
     refused: bool = False
 
@@ -33,9 +35,10 @@ def run(
     folder = folder or default_folder(experiment.name)
     description = results.describe(experiment, parameters, results.code_digest(experiment))
     check_folder(folder)
+    disk = Disk(experiment.path.parent)
 
     def finish(_: object, attempt: Attempt) -> None:
-        record = conclude(attempt, folder, description)
+        record = conclude(attempt, folder, description, disk)
         width = max(map(len, record["results"]), default=0)
         for name, value in record["results"].items():
             print(f"{name:<{width}}  {float(value):.6g}")
@@ -43,7 +46,10 @@ def run(
             notify(warning)
         print(f"The notebook, its figures and {results.RECORD} are in {folder}")
 
-    in_parallel(lambda values: execute(experiment, values, timeout), [parameters], 1, finish)
+    with Kernels([experiment.notebook], jobs=1) as kernels:
+        kernels.in_parallel(
+            lambda p: execute(experiment, p, timeout, kernels), [parameters], finish
+        )
 
 
 def default_folder(name: str) -> Path:
@@ -58,41 +64,44 @@ def check_folder(folder: Path) -> None:
         raise CommandError(f"cannot put results in {folder}: {nearest} is not a writable folder")
 
 
-def execute(experiment: Experiment, parameters: dict[str, Any], timeout: int) -> Attempt:
+def execute(
+    experiment: Experiment, parameters: dict[str, Any], timeout: int, kernels: Kernels
+) -> Attempt:
     """Execute a copy of the notebook.
 
     These are the steps of `papermill.execute_notebook`, which itself changes the working folder
     of every thread, and treats braces in a path as a template.
     """
     notebook = load_notebook_node(experiment.notebook)
-    for cell in notebook.cells:
-        if cell.cell_type == "code":
-            cell.update(outputs=[], execution_count=None)
+    for cell in code_cells(notebook):
+        cell.update(outputs=[], execution_count=None)
     if parameters:
         notebook = parameterize_notebook(
             notebook, parameters, kernel_name="python3", language="python"
         )
-    options = client_options(experiment.path, timeout)
     try:
-        notebook = NBClientEngine.execute_notebook(notebook, progress_bar=False, **options)
+        with kernels.one(experiment.path, timeout) as (options, read):
+            notebook = NBClientEngine.execute_notebook(notebook, progress_bar=False, **options)
     except TimeoutError:
-        return Attempt(notebook, f"a cell took more than {timeout} s (--timeout allows more)")
+        return Attempt(notebook, {}, f"a cell took more than {timeout} s (--timeout allows more)")
     except RuntimeError as error:
-        return Attempt(notebook, f"the kernel stopped, perhaps for lack of memory ({error})")
+        return Attempt(notebook, {}, f"the kernel stopped, perhaps for lack of memory ({error})")
     if not notebook.metadata.papermill.get("exception"):
-        return Attempt(notebook)
-    raised = [output for output in outputs(notebook) if output.output_type == "error"]
+        return Attempt(notebook, read)
+    raised = [output for output in outputs(notebook.cells) if output.output_type == "error"]
     kind, message = (raised[-1].ename, raised[-1].evalue) if raised else ("Error", "a cell failed")
     message = " ".join(COLOUR_CODES.sub("", message).split())[:500]
     refused = kind in _REFUSALS
-    return Attempt(notebook, f"{kind}: {message}", refused)
+    return Attempt(notebook, {}, f"{kind}: {message}", refused)
 
 
-def conclude(attempt: Attempt, folder: Path, description: results.Record) -> results.Record:
+def conclude(
+    attempt: Attempt, folder: Path, description: results.Record, disk: Disk
+) -> results.Record:
     """Save a success and return its record, or raise the failure in one line."""
     if attempt.refused:
         raise CommandError(attempt.error)
     if attempt.error:
         write_whole(folder / results.FAILED, nbformat.writes(attempt.notebook).encode())
         raise CommandError(f"{attempt.error}; see {folder / results.FAILED}")
-    return results.save(folder, attempt.notebook, description)
+    return results.save(folder, attempt.notebook, description, disk.pack(attempt.read))

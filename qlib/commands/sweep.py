@@ -12,10 +12,10 @@ from typing import Any
 
 from tqdm import tqdm
 
-from qlib.commands import CommandError, notify, results
+from qlib.commands import CommandError, inputs, notify, results
 from qlib.commands.catalogue import Experiment
 from qlib.commands.files import EARLIER, set_aside, write_whole
-from qlib.commands.kernels import in_parallel
+from qlib.commands.kernels import Kernels
 from qlib.commands.run import Attempt, check_folder, conclude, default_folder, execute
 from qlib.commands.table import Row, read_table
 
@@ -45,6 +45,7 @@ def sweep(
     timeout: int,
     keep: Collection[str] = (),
     encoding: str | None = None,
+    fresh: bool = False,
 ) -> None:
     """Run the rows that `folder` has no results for. `shared` holds for a row's empty cells."""
     folder = folder or default_folder(f"{experiment.name}-{table.stem}")
@@ -53,6 +54,10 @@ def sweep(
     if table.resolve() == summary.resolve():
         raise CommandError(f"the results would replace the table {table}; give another -o")
     tasks = _plan(experiment, read_table(table, experiment, keep, encoding), shared, folder)
+    disk = inputs.Disk(experiment.path.parent)
+    for task in tasks:
+        if fresh or not (task.record and disk.unchanged(inputs.load(task.folder / results.INPUTS))):
+            task.record = {}
     outdated = [path for t in tasks if not t.record for path in results.saved_files(t.folder)]
     if any(path.is_file() for path in outdated):
         set_aside(folder, [summary, *outdated])
@@ -60,16 +65,21 @@ def sweep(
         notify(f"resuming: {finished} of {len(tasks)} rows are already done")
 
     waiting = [task for task in tasks if not (task.record or task.error)]
-    with tqdm(total=len(waiting), unit="row", disable=not waiting) as progress:
+    with (
+        Kernels([experiment.notebook] * len(waiting), jobs) as kernels,
+        tqdm(total=len(waiting), unit="row", disable=not waiting) as progress,
+    ):
 
         def finish(task: _Task, attempt: Attempt) -> None:
             try:
-                task.record = conclude(attempt, task.folder, task.description)
+                task.record = conclude(attempt, task.folder, task.description, disk)
             except (CommandError, OSError) as error:
                 task.error = str(error)
             progress.update()
 
-        in_parallel(lambda t: execute(experiment, t.parameters, timeout), waiting, jobs, finish)
+        kernels.in_parallel(
+            lambda t: execute(experiment, t.parameters, timeout, kernels), waiting, finish
+        )
 
     content = _summary(tasks)
     if summary.is_file() and summary.read_bytes() != content:
@@ -124,13 +134,13 @@ def _same_run(saved: results.Record, wanted: results.Record) -> bool:
 
 
 def _summary(tasks: list[_Task]) -> bytes:
-    inputs = list(tasks[0].row.cells)
+    given = list(tasks[0].row.cells)
     figures = list(dict.fromkeys(name for t in tasks for name in t.record.get("results", {})))
     notes = ["warning", "error"] if any(t.record.get("warnings") for t in tasks) else ["error"]
     text = io.StringIO()
     writer = csv.writer(text)
-    added = [f"result_{name}" if name in inputs else name for name in figures + notes]
-    writer.writerow(map(_inert, inputs + added))
+    added = [f"result_{name}" if name in given else name for name in figures + notes]
+    writer.writerow(map(_inert, given + added))
     for task in tasks:
         found = task.record.get("results", {})
         said = {"warning": " ".join(task.record.get("warnings", [])), "error": task.error}

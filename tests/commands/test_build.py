@@ -1,11 +1,10 @@
 import json
 import shutil
-import subprocess
 from pathlib import Path
 
 import pytest
 
-from tests.commands.support import COMMAND, ENVIRONMENT, ROOT, chapter
+from tests.commands.support import ROOT, chapter
 
 CONFIG = """\
 only_build_toc_files: true
@@ -56,17 +55,6 @@ def test_a_warning_from_a_page_fails_every_build(qlib, book):
     for _ in range(2):
         status, _, err = qlib("build")
         assert status == 1 and "nonsense" in err and "Traceback" not in err
-
-
-def test_chapters_run_again_when_qlib_changes_and_only_then(book, tmp_path):
-    shutil.copytree(ROOT / "qlib", "library/qlib")
-    book("from qlib.probe import VALUE; print('value', VALUE * 2)")
-    environment = ENVIRONMENT | {"PYTHONPATH": str(tmp_path / "library")}
-    for value, runs in [(11, True), (11, False), (400, True)]:
-        Path("library/qlib/probe.py").write_text(f"VALUE = {value}")
-        out = subprocess.check_output([*COMMAND, "build"], env=environment, text=True)
-        assert ("ran book/one.md" in out) == runs
-        assert f"value {2 * value}" in Path("_build/html/book/one.html").read_text()
 
 
 def test_what_is_not_a_book_is_refused(qlib, book):

@@ -1,7 +1,7 @@
 import subprocess
 import sys
 
-from qlib.commands.catalogue import catalogue, find
+from qlib.commands.catalogue import _skim, catalogue, find
 from tests.commands.support import ENVIRONMENT, ROOT, chapter, write_notebook
 
 CELL = "```{code-cell} ipython3\n:tags: [parameters]\n\nsize = 7  # places\n```"
@@ -49,9 +49,22 @@ def test_a_book_of_ones_own_comes_first(qlib, tmp_path, monkeypatch):
     assert "broken.ipynb cannot be read" in err
 
 
+def test_skimming_finds_what_the_full_reader_does():
+    for name, path in catalogue().items():
+        cells = find(name).notebook.cells
+        (cell,) = [cell for cell in cells if "parameters" in cell.metadata.get("tags", [])]
+        assert _skim(path)[1].strip() == cell.source.strip()
+
+
+def test_the_list_imports_neither_jupyter_nor_a_solver():
+    code = "import sys; from qlib.commands.main import main; main(['list']); print(*sys.modules)"
+    out = subprocess.check_output([sys.executable, "-c", code], env=ENVIRONMENT, text=True)
+    assert not {"numpy", "nbformat", "sphinx"} & set(out.splitlines()[-1].split())
+
+
 def test_without_the_extra_the_command_says_what_to_install():
     code = "import sys; sys.modules['nbformat'] = None; from qlib.commands.main import main; "
-    command = [sys.executable, "-c", code + "sys.exit(main(['list']))"]
+    command = [sys.executable, "-c", code + "sys.exit(main(['run', 'laplace']))"]
     done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, check=False)
     assert done.returncode == 1
     assert done.stderr == "qlib: nbformat is missing; install qlib with its `book` extra\n"

@@ -75,6 +75,24 @@ def test_only_what_changed_is_rerun_and_nothing_is_lost(qlib, quick):
     assert read_summary("out")[0]["mean"] == "3.0"
 
 
+def test_rows_run_again_when_their_data_or_a_module_beside_them_changes(qlib, quick):
+    write_notebook(quick, "import mine; rates = [mine.PARTS * int(open('mu').read())]\n" + QUICK)
+    table = "arrival_rate\n1\n"
+    for parts, rate, runs in [(1, 2, ["1"]), (1, 2, []), (1, 5, ["1"]), (2, 5, ["1"])]:
+        Path("mine.py").write_text(f"PARTS = {parts}")
+        Path("mu").write_text(str(rate))
+        assert sweep(qlib, table)[1] == runs
+        assert float(read_summary("out")[0]["mean"]) == 1 / (parts * rate - 1)
+    assert sweep(qlib, table, "--fresh")[1] == ["1"]
+
+
+def test_a_row_that_the_first_release_saved_is_kept_and_run_again(qlib, quick):
+    sweep(qlib, "arrival_rate\n1\n")
+    Path("out/row-1/.inputs.json.gz").unlink()
+    assert sweep(qlib, "arrival_rate\n1\n")[1] == ["1"]
+    assert read_record("out/earlier/1/row-1") == read_record("out/row-1")
+
+
 def test_a_record_that_is_damaged_or_of_another_format_is_not_trusted(qlib, quick):
     sweep(qlib, "arrival_rate\n1\n")
     record = Path("out/row-1/results.json")
