@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: book test test-reruns test-site lint lab bench lock clean
+.PHONY: book test test-reruns test-all test-site lint lab bench lock clean
 
 book: .venv/installed
 	$(BIN)/qlib build
@@ -16,6 +16,10 @@ test: .venv/installed
 
 test-reruns: .venv/installed
 	$(BIN)/python -m pytest --numprocesses auto -m rerun tests/notebooks
+
+# Both in one session, so that no core waits between them.
+test-all: .venv/installed
+	$(BIN)/python -m pytest --numprocesses auto --dist loadgroup
 
 # These tests read the built site, and need Chromium.
 test-site: book

@@ -9,7 +9,12 @@ import jupytext
 import pytest
 import yaml
 
+from qlib.commands import results
+from qlib.commands.catalogue import find
 from qlib.commands.chapters import pages, read_chapter
+from qlib.commands.inputs import Disk
+from qlib.commands.kernels import Kernels
+from qlib.commands.run import conclude, execute
 
 ROOT = Path(__file__).parents[2]
 CHAPTERS = [path for path in pages(ROOT) if read_chapter(path) is not None]
@@ -41,13 +46,24 @@ def test_it_runs_outside_the_checkout(path, tmp_path):
     assert " passed" in run_python("-c", NBVAL, *options, folder=tmp_path)
 
 
+@pytest.fixture(scope="module")
+def kernels():
+    """One template for all the reruns, which saves each of them the slow imports."""
+    with Kernels([read_chapter(path) for path in LESSONS], jobs=1) as supply:
+        yield supply
+
+
 @pytest.mark.rerun
 @pytest.mark.parametrize("path", LESSONS, ids=name)
-def test_a_chapter_runs_with_other_values(path, tmp_path):
+def test_a_chapter_runs_with_other_values(path, kernels, tmp_path):
     label = re.search(r"^\((.*)\)=", path.read_text(encoding="utf-8"), re.M)[1]
     (tmp_path / "values.yml").write_text(yaml.safe_dump(OTHER_VALUES[label]))
-    assert "p99" in run_python("-m", "qlib", "run", label, "-f", "values.yml", folder=tmp_path)
-    assert list(tmp_path.glob("results/*/*.png"))
+    chapter = find(label)
+    values = chapter.settings([tmp_path / "values.yml"], [])
+    attempt = execute(chapter, values, 600, kernels)
+    record = conclude(attempt, tmp_path, results.describe(chapter, values, ""), Disk(ROOT))
+    assert "p99" in record["results"]
+    assert list(tmp_path.glob("*.png"))
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
