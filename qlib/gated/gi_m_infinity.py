@@ -37,7 +37,7 @@ class GatedGIMInfinity(Frozen):
 
     Parameters
     ----------
-    interarrival : frozen scipy.stats law, or Deterministic
+    interarrival : law, or list of measured times
         The gap between arrivals. On average, at most 5000 may fit in one service time.
     service_rate : float
 
@@ -61,7 +61,7 @@ class GatedGIMInfinity(Frozen):
     """
 
     def __init__(self, interarrival: GeneralLaw, service_rate: float) -> None:
-        self.interarrival = general_law("interarrival", interarrival)
+        self.interarrival = general_law("interarrival", interarrival, mixed=True)
         self.service_rate = validation.positive("service_rate", service_rate)
         self._grid = Grid("interarrival", self.interarrival)
         gaps, masses = self._gaps(self._grid)

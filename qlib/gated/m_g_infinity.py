@@ -35,8 +35,8 @@ class GatedMGInfinity(Frozen):
     Parameters
     ----------
     arrival_rate : float
-    service : frozen scipy.stats law, or Deterministic
-        Continuous or discrete. A bounded discrete law may have up to 250,000 values.
+    service : law, or list of measured times
+        With a density, atoms or both. A bounded discrete law may have up to 250,000 values.
 
     Attributes
     ----------
@@ -65,7 +65,7 @@ class GatedMGInfinity(Frozen):
 
     def __init__(self, arrival_rate: float, service: GeneralLaw) -> None:
         self.arrival_rate = validation.positive("arrival_rate", arrival_rate)
-        self.service = general_law("service", service)
+        self.service = general_law("service", service, mixed=True)
         mean = true_moment(self.service, 1)
         if mean == math.inf:
             raise UnstableError(

@@ -9,7 +9,7 @@ from qlib.gated.stage_chain import StageChain, next_ratio
 from qlib.laws.base import Law
 from qlib.laws.continuous import ContinuousLaw
 from qlib.laws.discrete import DiscreteLaw
-from qlib.laws.general import quietly
+from qlib.laws.general import mixed_atoms, quietly
 from qlib.laws.quantiles import with_fast_quantiles
 from qlib.validation import Floats
 
@@ -60,6 +60,10 @@ class StageLength(_LongestService, ContinuousLaw):
     """A stage's length, when service times have a density or atoms off the whole numbers."""
 
     def atoms(self) -> tuple[Floats, Floats]:
+        places, masses = mixed_atoms(self._grid.law)
+        if len(places):
+            above = self._grid.levels(places)[1]
+            return places, masses * self._chain.average(next_ratio, above, masses)
         places = self._grid.atoms.values
         return places.copy(), self._chain.weights[: len(places)].copy()
 

@@ -1,4 +1,4 @@
-"""General laws given as parameters: a frozen scipy.stats distribution, or `Deterministic`."""
+"""General laws given as parameters, which all come to answer as a frozen scipy.stats law does."""
 
 import contextlib
 import difflib
@@ -13,7 +13,10 @@ from scipy import stats
 from qlib import validation
 from qlib.errors import ModelError
 from qlib.frozen import brief
+from qlib.laws.adapted import Adapted, adapt
 from qlib.laws.deterministic import Deterministic
+from qlib.laws.tabulated import Tabulated
+from qlib.validation import Floats
 
 GeneralLaw = Any  # scipy does not export the type of a frozen distribution
 _FAMILY = (stats.rv_continuous, stats.rv_discrete)
@@ -27,11 +30,20 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def general_law(name: str, value: object) -> GeneralLaw:
-    """Return `value` if it is one law on the non-negative numbers.
+def general_law(name: str, value: object, *, mixed: bool = False) -> GeneralLaw:
+    """Return one law on the non-negative numbers, as a frozen scipy law or `Deterministic`.
 
-    It may be a frozen scipy.stats distribution or `Deterministic`. A histogram or a table of
-    values has no parameters to fix, and is frozen here. The mean may be zero or infinite.
+    The mean may be zero or infinite.
+
+    Parameters
+    ----------
+    name : str
+        The parameter's name, for messages.
+    value : law, or list of numbers
+        A scipy.stats law, frozen or of the newer kind, or one of qlib's own. A histogram or a
+        table of values needs no freezing. Measured times are taken as equally likely.
+    mixed : bool
+        Whether the caller allows for `mixed_atoms`. If not, a law that has them is refused.
 
     Examples
     --------
@@ -50,14 +62,38 @@ def general_law(name: str, value: object) -> GeneralLaw:
             )
         law = law()
     if not isinstance(getattr(law, "dist", None), _FAMILY):
-        validation.refuse(
-            name, value, "be a frozen scipy.stats law such as expon(scale=2), or Deterministic(2)"
-        )
+        with quietly():
+            law = adapt(name, law)
     if not _has_valid_parameters(law):
         raise ModelError(f"{name} must have one valid number for each parameter; got {brief(law)}")
     if (lowest := law.support()[0]) < 0:
-        raise ModelError(f"{name} must never be negative; got {brief(law)}, which reaches {lowest}")
+        standard, loc, scale = standard_form(law)
+        if isinstance(law, Adapted) or lowest < -1e-14 * max(abs(loc), law.median()):
+            raise ModelError(
+                f"{name} must never be negative; got {brief(law)}, which reaches {lowest}"
+            )
+        # Only rounding lies below zero, as when a normal law is cut there.
+        law = law.dist(**_parameters(law) | {"loc": -standard.support()[0] * scale})
+    if not mixed and len(mixed_atoms(law)[0]):
+        raise ModelError(
+            f"{name} must have either atoms or a density in this model, not both; got "
+            f"{brief(law)}. A list of its samples, from rvs, can stand in for it"
+        )
     return law
+
+
+def mixed_atoms(law: GeneralLaw) -> tuple[Floats, Floats]:
+    """Return the atoms and their probabilities, if the law has a density too; or else none."""
+    places, masses = breaks(law)
+    return places[masses > 0], masses[masses > 0]
+
+
+def breaks(law: GeneralLaw) -> tuple[Floats, Floats]:
+    """Return the points where a density is known to break off, and the probability of each."""
+    table = getattr(law, "dist", None)
+    if not isinstance(table, Tabulated):
+        return np.empty(0), np.empty(0)
+    return table.breaks[table.breaks < math.inf], table.jumps[table.breaks < math.inf]
 
 
 def is_discrete(law: GeneralLaw) -> bool:
@@ -73,8 +109,7 @@ def lacks(law: GeneralLaw, method: str) -> bool:
 
 def standard_form(law: GeneralLaw) -> tuple[GeneralLaw, float, float]:
     """Split a frozen scipy law into the law of X, and `loc` and `scale` in ``loc + scale * X``."""
-    names = _parameter_names(law.dist)
-    given = dict(zip(names, law.args, strict=False)) | law.kwds
+    given = _parameters(law)
     loc, scale = given.pop("loc", 0.0), given.pop("scale", 1.0)
     return law if (loc, scale) == (0, 1) else law.dist(**given), float(loc), float(scale)
 
@@ -173,6 +208,12 @@ def named_law(name: str, data: object) -> GeneralLaw:
     except (TypeError, ValueError, IndexError):
         validation.refuse(name, dict(data), f"hold valid parameters of {title}")
     return general_law(name, law)
+
+
+def _parameters(law: GeneralLaw) -> dict[str, Any]:
+    if isinstance(law, Adapted):
+        return {}
+    return dict(zip(_parameter_names(law.dist), law.args, strict=False)) | law.kwds
 
 
 def _parameter_names(family: Any) -> list[str]:

@@ -9,8 +9,9 @@ from scipy.special import expit
 from qlib.errors import ModelError, warn_accuracy
 from qlib.frozen import brief
 from qlib.laws.deterministic import Deterministic
-from qlib.laws.general import GeneralLaw, is_discrete, quietly, standard_form
-from qlib.laws.panels import ORDER, Nodes, Panels, QuantilePanels, TailPanels, halve
+from qlib.laws.general import GeneralLaw, breaks, is_discrete, quietly, standard_form
+from qlib.laws.panels import Nodes, Panels, QuantilePanels, TailPanels
+from qlib.numerics.piecewise import ORDER, halve, sums_from
 from qlib.validation import Floats
 
 MAX_ATOMS = 250_000
@@ -32,7 +33,8 @@ class Grid:
     ----------
     name : str
         The parameter that holds the law, for messages.
-    law : frozen scipy.stats law, or Deterministic
+    law : law
+        As `general_law` returns it.
     reach : float
         The top of a bounded law is resolved well enough for the largest of this many samples.
     depth : float
@@ -73,7 +75,7 @@ class Grid:
             parts.append(Nodes(mean, remainder, np.zeros(1), remainder))
         rest = sum(part.masses.sum() for part in parts)
         self._below = np.append(0, np.cumsum(masses))
-        self._above = np.cumsum(np.append(masses, rest)[::-1])[::-1]
+        self._above = sums_from(masses, rest)
         self.atoms = Nodes(values, masses, self._above[1:], masses)
         self.nodes = join([self.atoms, *parts])
         if not np.isfinite(self.nodes).all():
@@ -153,11 +155,13 @@ class Grid:
 
 
 def _tail_start(law: GeneralLaw) -> tuple[float, float]:
-    """Return the log odds and value of the median, or of a later point if that underflows."""
+    """Return the log odds and value of the median, or of a later point beyond all trouble."""
     standard = standard_form(law)[0]
+    places = breaks(law)[0][1:]
+    first = math.ceil(0.5 - math.log(max(law.sf(places[-1]), 1e-280))) if len(places) else 0
     with quietly():
-        for odds in range(30):
-            if (start := standard.isf(expit(-odds))) > 1e-200:
+        for odds in range(first, first + 30):  # the median itself may underflow
+            if (start := standard.isf(expit(-odds))) > max(1e-200, breaks(law)[0].max(initial=0)):
                 break
     return odds, start
 

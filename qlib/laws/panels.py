@@ -2,26 +2,22 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from qlib.errors import warn_accuracy
-from qlib.laws.general import GeneralLaw, is_discrete, quietly, standard_form, tail_index
+from qlib.laws.general import GeneralLaw, breaks, is_discrete, quietly, standard_form, tail_index
 from qlib.laws.quantiles import with_fast_quantiles
 from qlib.numerics.chebyshev import UNIT_POINTS, roughness
-from qlib.numerics.quadrature import gauss_panels
+from qlib.numerics.piecewise import GAUSS_WEIGHTS, across, halve, integrals, sums_from
 from qlib.validation import Floats
 
-ORDER = 16
-MAX_PANELS = 40_000
-_WIDTH = 2.5  # ORDER points integrate exp(z - exp(z)) over this width to rounding error
+_WIDTH = 2.5  # Gauss's points integrate exp(z - exp(z)) over this width to rounding error
 _ROUGH = 1e-11
 _UNDERFLOW = -690.0
 _BARELY_FINITE = 1.1  # below this tail index, the mean lies partly beyond that underflow
-_POINTS, _WEIGHTS = gauss_panels([0, 1], ORDER)
+_INNER_POINTS = 1e-12 + (1 - 2e-12) * UNIT_POINTS  # which do not see a jump at a panel's edge
 
 
 class Nodes(NamedTuple):
@@ -31,23 +27,6 @@ class Nodes(NamedTuple):
     masses: Floats
     above: Floats  # P(X > value)
     atoms: Floats  # P(X = value)
-
-
-def halve(
-    left: Floats, right: Floats, too_coarse: Callable[[Floats, Floats], np.ndarray]
-) -> tuple[Floats, Floats]:
-    """Halve panels until none is too coarse, and return their ends in order."""
-    done = [np.empty((2, 0))]
-    while len(left):
-        split = too_coarse(left, right) & (right - left > 1e-13 * (1 + abs(left)))
-        if sum(part.shape[1] for part in done) + len(left) + split.sum() > MAX_PANELS:
-            warn_accuracy(f"{MAX_PANELS} quadrature panels do not resolve this law")
-            split[:] = False
-        done.append(np.array([left[~split], right[~split]]))
-        middle = (left[split] + right[split]) / 2
-        left, right = np.append(left[split], middle), np.append(middle, right[split])
-    left, right = np.concatenate(done, axis=1)
-    return np.sort(left), np.sort(right)
 
 
 class Panels(ABC):
@@ -78,9 +57,8 @@ class Panels(ABC):
 
     def nodes(self, left: Floats, right: Floats) -> Nodes:
         """Return the Gauss nodes of the given panels."""
-        width = (right - left)[:, None]
-        c = (left[:, None] + width * _POINTS).ravel()
-        masses = (width * _WEIGHTS).ravel() * self._density(c)
+        c = across(left, right).ravel()
+        masses = np.outer(right - left, GAUSS_WEIGHTS).ravel() * self._density(c)
         return Nodes(self.values(c), masses, self._above(c), np.zeros(len(c)))
 
 
@@ -96,11 +74,17 @@ class QuantilePanels(Panels):
         median = self._distance(np.zeros(1))[0]
 
         def is_rough(left: Floats, right: Floats) -> np.ndarray:
-            x = self._distance(left[:, None] + (right - left)[:, None] * UNIT_POINTS)
+            x = self._distance(across(left, right, _INNER_POINTS))
             share = np.minimum(1, 1e3 * np.minimum(expit(right), reach * expit(-left)))
             return roughness(x) * (right - left) * share > _ROUGH * (x[:, -1] + median)
 
         edges = np.linspace(first, last, math.ceil((last - first) / _WIDTH) + 1)
+        places, masses = breaks(law)
+        if len(places):
+            below, above = law.cdf(places), law.sf(places)
+            with quietly():
+                odds = np.log([below / above, (below - masses) / (above + masses)])
+            edges = np.union1d(edges, odds[(first < odds) & (odds < last)])
         self.left, self.right = halve(edges[:-1], edges[1:], is_rough)
 
     def _distance(self, c: Floats) -> Floats:
@@ -160,15 +144,14 @@ class TailPanels(Panels):
         self._power_law_from = end
 
     def _sum_tail(self) -> None:
-        masses = np.append(self._mass(self.left, self.right), self.remainder)
-        self._beyond = np.cumsum(masses[::-1])[::-1]
+        self._beyond = sums_from(integrals(self._density, self.left, self.right), self.remainder)
 
     def _is_steep(self, left: Floats, right: Floats) -> np.ndarray:
         above = self._above(left)
         return (above > 1e-6) & (above > math.exp(_WIDTH) * self._above(right))
 
     def _is_coarse(self, left: Floats, right: Floats) -> np.ndarray:
-        c = left[:, None] + (right - left)[:, None] * UNIT_POINTS
+        c = across(left, right, UNIT_POINTS)
         heights = self._log_density(c)
         self._end = c[np.isinf(heights)].min(initial=self._end)
         with quietly():
@@ -190,10 +173,6 @@ class TailPanels(Panels):
                 heights = self.standard.logpdf(x)
             return np.where((heights > _UNDERFLOW) & (heights < np.inf), heights + c, -np.inf)
 
-    def _mass(self, left: Floats, right: Floats) -> Floats:
-        width = right - left
-        return self._density(left[:, None] + width[:, None] * _POINTS) @ _WEIGHTS * width
-
     def _distance(self, c: Floats) -> Floats:
         return np.exp(c)
 
@@ -204,5 +183,5 @@ class TailPanels(Panels):
     def _above(self, c: Floats) -> Floats:
         inside = np.minimum(c, self.right[-1])
         panel = np.searchsorted(self.right, inside)
-        above = self._beyond[panel + 1] + self._mass(inside, self.right[panel])
+        above = self._beyond[panel + 1] + integrals(self._density, inside, self.right[panel])
         return above * np.exp(inside - c) ** self.index

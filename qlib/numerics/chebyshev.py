@@ -8,9 +8,7 @@ from qlib.validation import Floats
 DEGREE = 16
 UNIT_POINTS = (1 - np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)) / 2
 _BARYCENTRIC = (-1.0) ** np.arange(DEGREE + 1) * np.r_[0.5, np.ones(DEGREE - 1), 0.5]
-_TOP_COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * UNIT_POINTS - 1, DEGREE))[
-    -3:
-]
+_TO_COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * UNIT_POINTS - 1, DEGREE))
 
 
 def panel_points(edges: Floats) -> Floats:
@@ -41,6 +39,14 @@ def interpolation(edges: Floats, x: Floats) -> sparse.csr_array:
     )
 
 
+def coefficients(samples: Floats) -> Floats:
+    """Return the Chebyshev coefficients of each row of values, taken at `UNIT_POINTS`."""
+    # With one value taken out first, a constant stays exactly constant.
+    terms = (samples - samples[:, :1]) @ _TO_COEFFICIENTS.T
+    terms[:, 0] += samples[:, 0]
+    return terms
+
+
 def roughness(samples: Floats) -> Floats:
     """Estimate the error of interpolating each row of values, taken at `UNIT_POINTS`."""
-    return abs(samples @ _TOP_COEFFICIENTS.T).max(axis=1)
+    return abs(samples @ _TO_COEFFICIENTS[-3:].T).max(axis=1)
