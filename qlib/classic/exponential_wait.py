@@ -14,9 +14,15 @@ class ServiceAndWait(ContinuousLaw):
     """A known service time, after a wait that is exponential if the server is busy.
 
     It is busy with probability `rho` = 1 - `gap`, and the wait then has the rate `decay`.
+    If `rho` may have underflowed, give its logarithm too.
     """
 
-    def __init__(self, rho: float, gap: float, decay: float, service: float) -> None:
+    log_rho: float | None = None
+
+    def __init__(
+        self, rho: float, gap: float, decay: float, service: float, log_rho: float | None = None
+    ) -> None:
+        self.log_rho = log_rho
         self.rho, self.gap, self.decay, self.service = rho, gap, decay, service
 
     def support(self) -> tuple[float, float]:
@@ -43,7 +49,7 @@ class ServiceAndWait(ContinuousLaw):
     def _logsf(self, x: Floats) -> Floats:
         with np.errstate(divide="ignore", over="ignore"):
             busy = math.log1p(-self.gap) if self.gap < 0.5 else np.log(self.rho)
-            return busy - self.decay * (x - self.service)
+            return (self.log_rho or busy) - self.decay * (x - self.service)
 
     def _logpdf(self, x: Floats) -> Floats:
         return math.log(self.decay) + self._logsf(x)

@@ -89,7 +89,8 @@ class MMC(Queue):
         if self.capacity:
             return ErlangMixture(GeometricTail(self._departures_awaited()), self._full_rate)
         at_once = float(self._found.cdf(self.servers - 1))
-        return ServiceAndWait(self.waiting_probability, at_once, self._gap * self._full_rate, 0.0)
+        decay, log_wait = self._gap * self._full_rate, float(self._found.logsf(self.servers - 1))
+        return ServiceAndWait(self.waiting_probability, at_once, decay, 0.0, log_wait)
 
     def response_time(self) -> ContinuousLaw:
         if self.capacity is None:

@@ -39,10 +39,11 @@ class ErlangMixture(ContinuousLaw):
         return self._average(self.count.log_above, x)
 
     def _logcdf(self, x: Floats) -> Floats:
-        means, last = self._means(x), np.array(float(self.count.last))
-        unfinished = np.exp(self.count.log_above[-1] + self._beyond_table(means))
-        with np.errstate(divide="ignore"):
-            beyond = np.log(np.maximum(poisson_sf(last, means) - unfinished, 0))
+        means = self._means(x)
+        unfinished = self.count.log_above[-1] + self._beyond_table(means)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            beyond = self._beyond_table(means, falling=False)
+            beyond += np.log(np.fmax(-np.expm1(unfinished - beyond), 0))
         return np.logaddexp(self._over_table(self.count.log_below, means), beyond)
 
     def _pdf(self, x: Floats) -> Floats:
@@ -68,7 +69,7 @@ class ErlangMixture(ContinuousLaw):
 
     def _means(self, x: Floats) -> Floats:
         with np.errstate(over="ignore"):
-            return np.minimum(self.rate * x, 1e300)
+            return np.minimum(self.rate * x, 1e308)
 
     def _average(self, logs: Floats, x: Floats) -> Floats:
         """Average a table that goes on falling as the count's probabilities do."""
@@ -85,15 +86,19 @@ class ErlangMixture(ContinuousLaw):
             sums[i] = np.logaddexp.reduce(log_poisson_pmf(k[near], mean) + logs[near])
         return sums
 
-    def _beyond_table(self, means: Floats) -> Floats:
-        """Return the logarithm of the sum, over k > last, of P(k events) ratio**(k - last)."""
+    def _beyond_table(self, means: Floats, falling: bool = True) -> Floats:
+        """Return the logarithm of the sum, over k > last, of P(k events) ratio**(k - last).
+
+        The ratio is the count's, or 1 if the terms are not `falling`.
+        """
         last, excess = np.array(float(self.count.last)), self.count.excess
-        thinned, logs = means * excess.ratio, np.empty(len(means))
+        thinned, logs = means * (excess.ratio if falling else 1), np.empty(len(means))
         # Where the thinned count's tail would underflow, its series is short.
         short = thinned <= np.maximum(last - 20 * np.sqrt(last), last / 2)
         series = thinned[short] / (last + 1) * special.hyp1f1(1, last + 2, thinned[short])
         with np.errstate(divide="ignore"):
             logs[short] = log_poisson_pmf(last, means[short]) + np.log(series)
         logs[~short] = np.log(poisson_sf(last, thinned[~short]))
-        logs[~short] -= last * self.count.log_ratio + excess.complement * means[~short]
+        if falling:
+            logs[~short] -= last * self.count.log_ratio + excess.complement * means[~short]
         return logs

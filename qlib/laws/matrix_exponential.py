@@ -8,25 +8,29 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from qlib.errors import warn_accuracy
 from qlib.laws.continuous import ContinuousLaw
 from qlib.numerics.chains.absorbing import AbsorbingChain, onward_order
 from qlib.numerics.chains.krylov import ReducedTransform
+from qlib.numerics.chains.log_absorption import LogAbsorptionTime
 from qlib.numerics.chains.markov import off_diagonal, reachable
+from qlib.numerics.chains.powers import UNDERFLOW
 from qlib.numerics.chains.uniformization import AbsorptionTime
 from qlib.numerics.chains.visits import expected_visits
-from qlib.numerics.inversion.laplace import invert, warn_if_inaccurate
+from qlib.numerics.inversion.laplace import invert
 from qlib.validation import Floats
 
 _PDF, _SF, _CDF = range(3)
 _ENTRIES_AT_ONCE = 2**21
+_TABLES = "_absorption", "_reduced_transforms"  # rebuilt on demand, and not read from a pickle
 
 
 class MatrixExponential(ContinuousLaw):
     r"""The law with density :math:`\alpha e^{Qt} q`.
 
     Models build these, and the arguments are not checked. The density and both tails have a
-    relative error near 1e-12. That is assured for a survival function down to 1e-85, and with
-    more than 40 phases for a cdf down to 1e-9.
+    relative error near 1e-12, and their logarithms go on where they underflow. A chain too large
+    and stiff for that is inverted, to a relative error of 1e-7 or with a warning.
 
     Parameters
     ----------
@@ -48,6 +52,7 @@ class MatrixExponential(ContinuousLaw):
     """
 
     atom = 0.0
+    _cancelled = 1e-7
 
     def __init__(
         self,
@@ -65,6 +70,9 @@ class MatrixExponential(ContinuousLaw):
         self.initial, self.atom = start[used] / total, float(atom / total)
         self.rates = between if used.all() else between[used][:, used]
         self.exits = np.asarray(exits, dtype=float)[used]
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__({key: item for key, item in state.items() if key not in _TABLES})
 
     @staticmethod
     def sum_of_exponentials(rates: Sequence[float] | Floats) -> "MatrixExponential":
@@ -110,6 +118,10 @@ class MatrixExponential(ContinuousLaw):
         return AbsorptionTime(self.initial, self.rates, self.exits, self._patient, self.atom)
 
     @cached_property
+    def _log_absorption(self) -> LogAbsorptionTime:
+        return LogAbsorptionTime(self.initial, self.rates, self.exits, self.atom)
+
+    @cached_property
     def _remaining_time(self) -> Floats:
         return self._chain.solve(np.ones(len(self.exits)))
 
@@ -125,6 +137,15 @@ class MatrixExponential(ContinuousLaw):
 
     def _cdf(self, x: Floats) -> Floats:
         return self._evaluate(x, _CDF)
+
+    def _logpdf(self, x: Floats) -> Floats:
+        return self._logarithms(x, _PDF)
+
+    def _logsf(self, x: Floats) -> Floats:
+        return self._logarithms(x, _SF)
+
+    def _logcdf(self, x: Floats) -> Floats:
+        return self._logarithms(x, _CDF)
 
     def _moment(self, n: int) -> float:
         # Working in units of the mean keeps high moments from overflowing on the way.
@@ -155,32 +176,65 @@ class MatrixExponential(ContinuousLaw):
     def _evaluate(self, x: Floats, column: int) -> Floats:
         values = self._absorption(x)[:, column]
         if (beyond := np.isnan(values)).any():
-            values[beyond] = self._by_inversion(x[beyond], column)
+            # No chain outlasts its bound on the decay by a factor of more than 1e200.
+            gone = beyond & (x * self._decay_bound > 1500)
+            values[gone], beyond = column == _CDF, beyond & ~gone
+            values[beyond] = np.exp(self._by_inversion(x[beyond], column, floor=1e-290))
         return values
 
-    def _by_inversion(self, x: Floats, column: int) -> Floats:
-        """Serve a large chain whose rates are too far apart to uniformise."""
-        values, errors = np.zeros((2, len(x)))
+    def _logarithms(self, x: Floats, column: int) -> Floats:
+        values, logs = np.zeros(len(x)), np.full(len(x), np.nan)
+        # A large chain is not worth following to where its tail is sure to have underflowed.
+        near = x * self._decay_bound < 1500 if len(self.exits) > 100 else np.isfinite(x)
+        values[~near] = column == _CDF
+        if near.any():
+            values[near] = self._absorption(x[near])[:, column]
+        unit = max(1, self.exits.max()) if column == _PDF else 1
+        plain = (values > UNDERFLOW * unit) | (x == 0)
+        with np.errstate(divide="ignore"):
+            logs[plain] = np.log(values[plain])
+        if (small := ~plain & ~np.isnan(values)).any():
+            logs[small] = self._log_absorption(x[small], column)
+        beyond = np.isnan(logs)
+        logs[beyond] = self._by_inversion(x[beyond], column, floor=0)
+        return logs
+
+    def _by_inversion(self, x: Floats, column: int, floor: float) -> Floats:
+        """Return logarithms for a large chain that uniformisation cannot follow so far.
+
+        The decay is taken out before the inversion, so its absolute error is a relative one.
+        """
+        values, errors, decay = np.zeros((3, len(x)))
         bands = np.floor(np.log2(x) / 2)
-        for band in np.unique(bands[x * self._decay_bound < 1500]):
+        for band in np.unique(bands):
             chosen, model = bands == band, self._reduced(band, column == _PDF)
-            values[chosen], errors[chosen], _ = invert(
-                model.fine, x[chosen], shift=self._decay_bound
+            decay[chosen] = model.shift * x[chosen]
+            values[chosen], errors[chosen], _ = invert(model.fine, x[chosen])
+            errors[chosen] += np.abs(values[chosen] - invert(model.coarse, x[chosen])[0])
+        with np.errstate(all="ignore"):
+            logs = np.log(np.fmax(values, 0)) - decay
+            if column == _CDF:
+                logs = np.log(np.maximum(-np.expm1(logs), 0))
+            shares = np.exp(np.log(errors) - decay - np.logaddexp(logs, np.log(floor)))
+        # Past underflow, it is the logarithm that should have seven digits.
+        allowed = 1e-6 if column == _CDF else np.where(logs < -700, 1e-5, 1e-7)
+        if not (good := shares <= allowed).all():
+            warn_accuracy(
+                f"the value at t = {x[~good][0]:g} may have a relative error of "
+                f"{np.fmin(shares[~good][0], 1):.1e}: the chain is too large, and its "
+                "rates too far apart or the time too long, for uniformisation"
             )
-            coarse = invert(model.coarse, x[chosen], shift=self._decay_bound)[0]
-            errors[chosen] += np.abs(values[chosen] - coarse)
-        allowed = 1e-7 * np.abs(values) + 1e-290
-        if column == _CDF:
-            values, allowed = 1 - values, 1e-6 * (1 - values)
-        advice = "The chain is too large, and its rates too far apart, for uniformisation."
-        warn_if_inaccurate(x, errors, allowed, advice)
-        return values
+        return logs
 
     def _reduced(self, band: float, density: bool) -> ReducedTransform:
         """Return the transform of the density or the tail, for times from 4**band to 4 times it."""
         models = self.__dict__.setdefault("_reduced_transforms", {})
         if (band, density) not in models:
             readout = self.exits if density else np.ones(len(self.exits))
-            centre = 8 / 4**band - self._decay_bound
-            models[band, density] = ReducedTransform(self._chain, self.initial, readout, centre)
+            shift = self._decay_bound
+            if shift * 4**band > 50:
+                shift = self._chain.decay_bound(shift, within=4**-band)
+            models[band, density] = ReducedTransform(
+                self._chain, self.initial, readout, shift, 8 / 4**band
+            )
         return models[band, density]

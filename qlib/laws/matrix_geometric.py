@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from qlib.laws.discrete import DiscreteLaw
-from qlib.numerics.chains.powers import RADIX, Powers
+from qlib.numerics.chains.powers import RADIX, UNDERFLOW, LogPowers, Powers
 from qlib.numerics.chains.visits import expected_visits
 from qlib.validation import Floats
 
@@ -23,7 +23,7 @@ class MatrixGeometric(DiscreteLaw):
 
     Models build these, and the arguments are not checked. Nothing is truncated and nothing is
     subtracted: the mass function and both tails keep a relative error near 1e-12 until they
-    underflow, and the cost of a point grows with its logarithm.
+    underflow, where their logarithms go on. The cost of a point grows with its logarithm.
 
     Parameters
     ----------
@@ -49,6 +49,10 @@ class MatrixGeometric(DiscreteLaw):
         self.initial, self.atom = initial / total, atom / total
         self.moves, self.exits = moves, exits
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # The powers are rebuilt on demand.
+        super().__setstate__({key: item for key, item in state.items() if key != "_powers"})
+
     @cached_property
     def _visits(self) -> Floats:
         return expected_visits(self.moves, self.exits)
@@ -57,8 +61,12 @@ class MatrixGeometric(DiscreteLaw):
     def _powers(self) -> Powers:
         matrix = np.pad(self.moves, (0, 1))
         matrix[:, -1] = np.append(self.exits, 1)
-        matrix /= matrix.sum(axis=1, keepdims=True)
         return Powers(matrix)
+
+    @cached_property
+    def _log_powers(self) -> LogPowers:
+        with np.errstate(divide="ignore"):
+            return LogPowers(np.log(self._powers.matrix))
 
     @cached_property
     def _readouts(self) -> Floats:
@@ -137,6 +145,27 @@ class MatrixGeometric(DiscreteLaw):
         if (small := tail > 0.5).any():
             values[small] = self._evaluate(x[small], _CDF)
         return values
+
+    def _logpmf(self, k: Floats) -> Floats:
+        return self._logarithms(self._pmf(k), k - 1, _PMF)
+
+    def _logsf(self, x: Floats) -> Floats:
+        return self._logarithms(self._sf(x), x, _SF)
+
+    def _logcdf(self, x: Floats) -> Floats:
+        return self._logarithms(self._cdf(x), x, _CDF)
+
+    def _logarithms(self, values: Floats, steps: Floats, kind: int) -> Floats:
+        """Take logarithms, and find those of the values that underflow from logarithms alone."""
+        with np.errstate(divide="ignore"):
+            logs, start = np.log(values), np.log(np.append(self.initial, self.atom))
+            readout = np.log(self._readouts[kind][:, :1])
+        small = np.flatnonzero((values < UNDERFLOW) & (steps >= 0))
+        for part in np.array_split(small, 1 + len(small) * len(start) // _ENTRIES_AT_ONCE):
+            if part.size:
+                rows = self._log_powers.advance(start, steps[part])
+                logs[part] = self._log_powers.product(rows, readout)[:, 0]
+        return logs
 
     def _moment(self, n: int) -> float:
         # X is 1 plus what remains. Units of the largest mean keep high moments from overflowing.

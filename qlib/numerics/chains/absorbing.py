@@ -71,13 +71,24 @@ class AbsorbingChain:
             solution[states] = x
         return solution
 
-    def decay_bound(self) -> float:
-        """Return a close lower bound on the rate at which survival decays (Collatz-Wielandt)."""
+    def decay_bound(self, known: float = 0.0, within: float = np.inf) -> float:
+        """Return a close lower bound on the rate at which survival decays (Collatz-Wielandt).
+
+        A `known` bound is raised, as in Noda's iteration, until a step is `within` that size.
+        """
         vector = np.ones(len(self.exits))
-        for _ in range(40):
-            previous = np.maximum(vector / vector.max(), 1e-200)
-            vector = self.solve(previous)
-        return float((previous / vector).min())
+        for _ in range(60):
+            shift = known * (1 - 1e-14)
+            for _ in range(8 if known else 40):
+                previous = np.maximum(vector / vector.max(), 1e-200)
+                with np.errstate(all="ignore"):
+                    vector = self.solve(previous, -shift)
+                if not ((vector > 0) & (vector < np.inf)).all():
+                    return known
+            known = shift + (step := float((previous / vector).min()))
+            if step < max(within, 1e-13 * known):
+                break
+        return known
 
 
 def onward_order(rates: sparse.csr_array) -> NDArray[np.intp] | None:

@@ -13,23 +13,27 @@ _DIMENSION = 64
 
 
 class ReducedTransform:
-    """``initial @ inv(sI - Q) @ readout``, by Arnoldi's method on ``inv(centre I - Q)``.
+    """``initial @ inv((s - shift) I - Q) @ readout``, by Arnoldi's method at s = `centre`.
 
     The model costs a fixed number of solves, however stiff the chain, and then serves every s
-    that an inversion needs for times near 10 / (centre + decay rate). The gap between `fine`
-    and `coarse` estimates its error.
+    that an inversion needs for times near 10 / centre, if `shift` is near the rate of decay. The
+    gap between `fine` and `coarse` estimates its error.
     """
 
     def __init__(
-        self, chain: AbsorbingChain, initial: Floats, readout: Floats, centre: float
+        self, chain: AbsorbingChain, initial: Floats, readout: Floats, shift: float, centre: float
     ) -> None:
-        self.centre = centre
+        self.shift, self.centre, centre = shift, centre, centre - shift
         first = chain.solve(readout, centre)  # this first solve smooths the fast phases away
+        # Far out the phases' weights differ by powers of the time, so each gets its own unit.
+        units = chain.solve(first / first.max(), centre)
+        units = np.maximum(units / units.max(), 1e-250)
+        first, initial = first / units, initial * units
         basis = np.zeros((_DIMENSION + 1, len(initial)))
         hessenberg = np.zeros((_DIMENSION + 1, _DIMENSION))
         basis[0] = first / linalg.norm(first)
         for k in range(_DIMENSION):
-            vector = chain.solve(basis[k], centre)
+            vector = chain.solve(basis[k] * units, centre) / units
             for _ in range(2):
                 overlaps = basis[: k + 1] @ vector
                 hessenberg[: k + 1, k] += overlaps

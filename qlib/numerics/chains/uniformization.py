@@ -8,17 +8,20 @@ that have emptied are dropped; once few remain, repeated squaring reaches any ti
 Every evaluation returns three columns: the density, the survival function and the cdf.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from qlib.numerics.chains.markov import reachable
+from qlib.numerics.chains.powers import Powers
 from qlib.validation import Floats
 
 _STRETCH_JUMPS = 512.0  # exp(-512) is still a normal float
 _STRETCH_TERMS = 736  # a Poisson(512) count exceeds this with probability 1e-20
-_EMPTY_SHARE = 1e-100
+_EARLY_TERMS = 1568  # and this with 1e-305, which matters while the cdf is tiny
+_LIFT = 2.0**1000  # keeps the product of two tiny numbers normal
 _MAX_SQUARED_STATES = 1000
 _MIN_STRETCHES = 24
 _BUDGET = 3.0  # in the units of `_stretch_cost`
@@ -42,45 +45,50 @@ class _Chain:
     exits: Floats
     alive: Floats
     absorbed: float
+    dropped: float = 0.0  # the probability of the states that are no longer in play
 
     def jump_matrix(self) -> tuple[float, sparse.csr_array]:
         outflow = self.rates.sum(axis=1) + self.exits
         rate = float(outflow.max())
         return rate, sparse.csr_array((self.rates + sparse.diags_array(rate - outflow)) / rate)
 
-    def without_empty_states(self) -> "_Chain":
-        keep = reachable(self.rates, self.alive >= _EMPTY_SHARE * self.alive.max())
+    def without_empty_states(self, share: float) -> "_Chain":
+        keep = reachable(self.rates, self.alive > share * self.alive.max())
         if keep.all():
             return self
-        rates = self.rates[keep][:, keep]
-        return _Chain(self.start, rates, self.exits[keep], self.alive[keep], self.absorbed)
+        rates, dropped = self.rates[keep][:, keep], self.dropped + self.alive[~keep].sum()
+        return _Chain(self.start, rates, self.exits[keep], self.alive[keep], self.absorbed, dropped)
 
 
 class _Stretch:
     """Uniformisation over one stretch of time."""
 
     def __init__(self, chain: _Chain) -> None:
-        self.start, self.width = chain.start, _STRETCH_TERMS
+        self.start, self.dropped = chain.start, chain.dropped
         self.rate, jumps = chain.jump_matrix()
         forward = sparse.csr_array(jumps.T)
-        final_weights = poisson_weights(np.array([_STRETCH_JUMPS]), _STRETCH_TERMS)[0]
+        final_weights = poisson_weights(np.array([_STRETCH_JUMPS]), _EARLY_TERMS)[0]
         readout = np.array([chain.exits, np.ones_like(chain.exits)])
-        self.terms = np.zeros((_STRETCH_TERMS, 3))
+        terms = np.zeros((_EARLY_TERMS, 3))
         vector, final = chain.alive, np.zeros_like(chain.alive)
-        for k, weight in enumerate(final_weights):
-            self.terms[k, :2] = readout @ vector
+        for k, weight in enumerate(final_weights * _LIFT):
+            terms[k, :2] = readout @ vector
             final += weight * vector
             vector = forward @ vector
             if k % 16 == 0:
                 vector[vector < 1e-305] = 0  # subnormal numbers are very slow
+            # If the cdf passes 1e-9 this soon, the later terms have no weight before it does.
+            if k == _STRETCH_TERMS and chain.absorbed + terms[:128, 0].sum() / self.rate > 1e-9:
+                break
+        self.terms, self.width = terms[: k + 1], k + 1
         self.terms[1:, 2] = np.cumsum(self.terms[:-1, 0]) / self.rate
         self.terms[:, 2] += chain.absorbed
         self.stop = self.start + _STRETCH_JUMPS / self.rate
-        absorbed = float(final_weights @ self.terms[:, 2])
-        self.final = _Chain(self.stop, chain.rates, chain.exits, final, absorbed)
+        absorbed = float(final_weights[: self.width] @ self.terms[:, 2])
+        self.final = replace(chain, start=self.stop, alive=final / _LIFT, absorbed=absorbed)
 
     def __call__(self, times: Floats) -> Floats:
-        return poisson_weights(self.rate * (times - self.start), _STRETCH_TERMS) @ self.terms
+        return poisson_weights(self.rate * (times - self.start), self.width) @ self.terms
 
 
 class _Squaring:
@@ -89,42 +97,29 @@ class _Squaring:
     stop = np.inf
 
     def __init__(self, chain: _Chain) -> None:
-        self.start, size = chain.start, len(chain.alive)
+        self.start, self.dropped, size = chain.start, chain.dropped, len(chain.alive)
         self.rate, jumps = chain.jump_matrix()
         # The absorbing state is kept, so that the cdf is never 1 - sf.
         jumps = sparse.block_array([[jumps, chain.exits[:, None] / self.rate], [None, np.eye(1)]])
+        jumps = jumps.toarray() if jumps.nnz > size**2 / 20 else jumps.tocsr()
         self.initial = np.append(chain.alive, chain.absorbed)
-        terms = 20 + min(size, 40)
-        self.width = size + 3 * terms
-        self.readouts = np.zeros((size + 1, terms, 3))
-        self.readouts[:size, 0, 0], self.readouts[:size, 0, 1] = chain.exits, 1
-        self.readouts[size, 0, 2] = 1
-        step = np.eye(size + 1)
-        for k in range(1, terms):
-            self.readouts[:, k] = jumps @ self.readouts[:, k - 1]
-            step = np.eye(size + 1) + jumps @ step / (terms - k)
-        self.powers: list[Floats] = []
-        self._append(step)
-
-    def _append(self, matrix: Floats) -> None:
-        # Rescaling the rows stops the rounding error of a slow decay from doubling each time.
-        matrix /= matrix.sum(axis=1, keepdims=True)
-        matrix[matrix < 1e-305] = 0
-        self.powers.append(matrix)
+        alive = np.arange(size + 1) < size
+        readouts = [np.column_stack([np.append(chain.exits, 0), alive, ~alive])]
+        term, step = np.eye(size + 1), np.eye(size + 1)
+        # The series goes on until every entry has settled, or has underflowed.
+        while len(readouts) < 20 or (term > 1e-17 * step).any():
+            term = jumps @ term / len(readouts)
+            term[term < 1e-305] = 0
+            step += term
+            readouts.append(jumps @ readouts[-1])
+        self.readouts, self.width = np.stack(readouts, axis=1), size + 3 * len(readouts)
+        self.powers = Powers(step, squarings=1)
 
     def __call__(self, times: Floats) -> Floats:
         with np.errstate(over="ignore"):
             jumps = np.minimum(self.rate * (times - self.start), 1e300)
-        while 2.0 ** len(self.powers) <= jumps.max() and self.powers[-1][:-1, :-1].any():
-            self._append(self.powers[-1] @ self.powers[-1])
-        jumps[jumps >= 2.0 ** len(self.powers)] = 2.0 ** (len(self.powers) - 1)  # all absorbed
         whole, which = np.unique(np.floor(jumps), return_inverse=True)
-        rows = np.tile(self.initial, (len(whole), 1))
-        for bit in reversed(range(len(self.powers))):
-            chosen = whole >= 2.0**bit
-            rows[chosen] = rows[chosen] @ self.powers[bit]
-            whole[chosen] -= 2.0**bit
-        terms = np.tensordot(rows, self.readouts, axes=1)[which]
+        terms = np.tensordot(self.powers.advance(self.initial, whole), self.readouts, axes=1)[which]
         return np.einsum("pk,pkc->pc", poisson_weights(jumps % 1, terms.shape[1]), terms)
 
 
@@ -139,7 +134,11 @@ def _squaring_cost(chain: _Chain) -> float:
 
 
 class AbsorptionTime:
-    """The density, survival function and cdf of the time until a chain exits."""
+    """The density, survival function and cdf of the time until a chain exits.
+
+    A state counts as empty below `empty_share` of the fullest one. A tail so far out that such
+    states might have mattered is found again, with none dropped until it underflows.
+    """
 
     def __init__(
         self,
@@ -148,7 +147,9 @@ class AbsorptionTime:
         exits: Floats,
         patient: bool = False,
         absorbed: float = 0.0,
+        empty_share: float = 1e-100,
     ) -> None:
+        self._arguments, self._empty_share = (initial, rates, exits, patient, absorbed), empty_share
         self._next = _Chain(0.0, rates, exits, initial, absorbed)
         self._pieces: list[_Stretch | _Squaring] = []
         self._spent, self._budget = 0.0, np.inf if patient else _BUDGET
@@ -156,19 +157,25 @@ class AbsorptionTime:
     def __call__(self, times: Floats) -> Floats:
         """Evaluate at times >= 0. A row is nan if the chain is too large and stiff to get there."""
         self._extend(times.max())
-        values = np.full((len(times), 3), np.nan)
+        values, dropped = np.full((len(times), 3), np.nan), np.full(len(times), self._next.dropped)
         if not self._next.alive.any():
             values[:] = 0, 0, self._next.absorbed
         owner = np.searchsorted([piece.stop for piece in self._pieces], times, side="right")
         for index in np.unique(owner[owner < len(self._pieces)]):
             piece, chosen = self._pieces[index], np.flatnonzero(owner == index)
             for chunk in np.array_split(chosen, 1 + len(chosen) * piece.width // _CHUNK_ENTRIES):
-                values[chunk] = piece(times[chunk])
+                values[chunk], dropped[chunk] = piece(times[chunk]), piece.dropped
+        if (doubtful := (values[:, 1] < 1e13 * dropped) & (dropped > 1e-295)).any():
+            values[doubtful] = self._thorough(times[doubtful])
         return values
+
+    @cached_property
+    def _thorough(self) -> "AbsorptionTime":
+        return AbsorptionTime(*self._arguments, empty_share=0.0)
 
     def _extend(self, time: float) -> None:
         while (not self._pieces or self._pieces[-1].stop <= time) and self._next.alive.any():
-            chain = self._next.without_empty_states()
+            chain = self._next.without_empty_states(self._empty_share)
             cost = self._spent + _stretch_cost(chain)
             # The cdf is large enough to be found from the tail, but the bulk is still far away.
             crawling = 1e-3 < chain.absorbed < 0.1
