@@ -39,6 +39,13 @@ def real(name: str, value: object) -> float:
     return number
 
 
+def bound(name: str, value: object, default: float) -> float:
+    """Return the end of a range, which may be infinite. None gives the default."""
+    if isinstance(value, float | np.floating) and math.isinf(value):
+        return float(value)
+    return default if value is None else real(name, value)
+
+
 def positive(name: str, value: object) -> float:
     """Return a finite number above zero."""
     number = real(name, value)

@@ -24,6 +24,10 @@ def density(law):
     return law.pmf if is_discrete(law) else law.pdf
 
 
+def log_density(law):
+    return law.logpmf if is_discrete(law) else law.logpdf
+
+
 def check_edges(law):
     low, high = law.support()
     x = [-np.inf, -1, np.inf, np.nan]
@@ -31,11 +35,15 @@ def check_edges(law):
     assert_array_equal(law.sf(x), [1, 1, 0, np.nan])
     assert_array_equal(density(law)(x), [0, 0, 0, np.nan])
     assert density(law)(0) >= 0
+    assert_array_equal(law.logcdf(x), [-np.inf, -np.inf, 0, np.nan])
+    assert_array_equal(law.logsf(x), [0, 0, -np.inf, np.nan])
+    assert_array_equal(log_density(law)(x), [-np.inf, -np.inf, -np.inf, np.nan])
     assert law.cdf(0) + law.sf(0) == pytest.approx(1, abs=1e-9)
     bottom = low - is_discrete(law)
     levels = [-0.1, 0, 1, 1.1, np.nan]
     assert_array_equal(law.ppf(levels), [np.nan, bottom, high, np.nan, np.nan])
     assert_array_equal(law.isf(levels), [np.nan, high, bottom, np.nan, np.nan])
+    assert_array_equal(law.interval([1, np.nan]), [[bottom, np.nan], [high, np.nan]])
     assert law.moment(0) == 1
     assert law.lst(0) == 1
     with pytest.raises(ModelError):
@@ -59,6 +67,9 @@ def check_tails_sum_to_one(law):
     x = law.ppf(LEVELS)
     assert_allclose(law.cdf(x) + law.sf(x), 1, atol=1e-9, rtol=0)
     assert (np.diff(law.cdf(x)) >= 0).all()
+    for log, plain in (law.logcdf, law.cdf), (law.logsf, law.sf), (log_density(law), density(law)):
+        assert_allclose(np.exp(log(x)), plain(x), rtol=1e-8)
+        assert isinstance(log(x[2]), float) and log(np.empty((0, 2))).shape == (0, 2)
 
 
 def check_quantiles(law):
@@ -66,6 +77,10 @@ def check_quantiles(law):
         just_below = x - 1 if is_discrete(law) else np.where(x > 0, x * (1 - 1e-12), -1)
         assert (law.cdf(x * (1 + 1e-12)) >= levels - 1e-8).all()
         assert (law.cdf(just_below) <= levels + 1e-8).all()
+    if is_discrete(law):
+        k = np.unique(x)
+        assert_array_equal(law.ppf(law.cdf(k))[law.sf(k) > 1e-12], k[law.sf(k) > 1e-12])
+        assert_array_equal(law.isf(law.sf(k)), k)
 
 
 def weighted_points(law):
@@ -93,6 +108,11 @@ def check_moments(law):
     assert law.moment(2) == pytest.approx(masses @ x**2, rel=1e-6, abs=0)
     assert law.var() == pytest.approx(masses @ (x - mean) ** 2, rel=1e-5, abs=1e-12 * mean**2)
     assert law.std() == pytest.approx(np.sqrt(law.var()))
+    assert law.stats() == (law.mean(), law.var())
+    cut = law.median()
+    excess = law.expect(lambda x: max(x - cut, 0))
+    shortfall = law.expect(lambda x: cut - x, ub=cut)
+    assert cut + excess - shortfall == pytest.approx(mean, rel=1e-6, abs=0)
     s = np.array([0.3, 1 + 1j]) / (mean or 1)
     assert_allclose(law.lst(s), np.exp(-np.outer(s, x)) @ masses, atol=1e-6)
 

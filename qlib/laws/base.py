@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from qlib import validation
 from qlib.errors import warn_accuracy
 from qlib.frozen import Frozen, brief
+from qlib.laws.expectation import expectation, on_arrays
 from qlib.validation import Floats, Seed
 
 MAX_MOMENT = 100
@@ -45,6 +46,9 @@ class Law(Frozen, ABC):
     only non-empty, one-dimensional arrays of finite points inside the support. A law with a
     closed or matrix form also overrides the logarithmic ones, to stay finite past underflow.
     """
+
+    # A central moment below this share of the raw one is integrated, not found by subtraction.
+    _cancelled = 1e-4
 
     @abstractmethod
     def _cdf(self, x: Floats) -> Floats: ...
@@ -124,8 +128,12 @@ class Law(Frozen, ABC):
 
     def var(self) -> float:
         """Return the variance."""
-        second = self.moment(2)
-        return second if second == math.inf else max(second - self.mean() ** 2, 0.0)
+        if (second := self.moment(2)) == math.inf:
+            return second
+        mean = self.mean()
+        if second - mean**2 >= self._cancelled * second:
+            return second - mean**2
+        return self.expect(lambda x: (x - mean) ** 2)
 
     def std(self) -> float:
         """Return the standard deviation."""
@@ -134,6 +142,56 @@ class Law(Frozen, ABC):
     def median(self) -> float:
         """Return the quantile of level 1/2."""
         return float(self.ppf(0.5))
+
+    def stats(self, moments: str = "mv") -> Any:
+        """Return the mean, variance, skewness and excess kurtosis, or some of them.
+
+        `moments` picks them by the letters "m", "v", "s" and "k"; they come in that order. The
+        last two are nan if the variance is zero or infinite, for they are then undefined.
+        """
+        if not isinstance(moments, str) or set(moments) - set("mvsk"):
+            validation.refuse("moments", moments, "be made of the letters m, v, s and k")
+        figures = {
+            "m": self.mean,
+            "v": self.var,
+            "s": lambda: self._standardised_moment(3),
+            "k": lambda: self._standardised_moment(4) - 3,
+        }
+        values = tuple(np.float64(figure()) for key, figure in figures.items() if key in moments)
+        return values[0] if len(values) == 1 else values
+
+    def expect(
+        self,
+        func: Callable[[Any], Any] | None = None,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+    ) -> float:
+        """Return E[func(X); lb <= X <= ub], to seven digits of the mean of its size, or warn.
+
+        Parameters
+        ----------
+        func : callable, optional
+            A real function, of arrays or of one number; the default is X itself. It may jump or
+            grow. It is sampled, so give a very narrow window by `lb` and `ub`.
+        lb, ub : float, optional
+            The ends of the range. Atoms count, at the ends too.
+        conditional : bool
+            Divide by the probability of the range.
+
+        Examples
+        --------
+        >>> from qlib import MM1
+        >>> print(f"{MM1(1, 2).waiting_time().expect(lb=3, conditional=True):.6f}")
+        4.000000
+        """
+        ends = validation.bound("lb", lb, -math.inf), validation.bound("ub", ub, math.inf)
+        summand = on_arrays("func", np.positive if func is None else func)
+        return expectation(self, summand, *ends, conditional)
+
+    def entropy(self) -> float:
+        """Return the mean of -log(pmf) or -log(pdf). An atom counts by its probability."""
+        return expectation(self, lambda _, logs: -logs, -math.inf, math.inf, conditional=False)
 
     def lst(self, s: ArrayLike) -> Any:
         """Return the Laplace-Stieltjes transform E[exp(-sX)], for real or complex s, Re s >= 0."""
@@ -186,12 +244,22 @@ class Law(Frozen, ABC):
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: mean {brief(self.mean())}>"
 
+    def _standardised_moment(self, n: int) -> float:
+        mean, deviation = self.mean(), self.std()
+        if not 0 < deviation < math.inf:
+            return math.nan
+        if 1e-60 < deviation < 1e60 and (deviation / mean) ** n > self._cancelled:
+            raw = np.array([self.moment(k) / deviation**k for k in range(n + 1)])
+            weights = [math.comb(n, k) * (-mean / deviation) ** (n - k) for k in range(n + 1)]
+            return float(raw @ weights) if raw[-1] < math.inf else math.inf
+        return self.expect(lambda x: ((x - mean) / deviation) ** n)
+
     def _tail(self, function: Function, x: ArrayLike, before: float, after: float) -> Any:
         at = self._snap(validation.points("x", x))
         low, high = self.support()
         values = np.where(at < low, before, np.where(at >= high, after, np.nan))
         if (inside := (at >= low) & (at < high)).any():
-            values[inside] = np.clip(function(at[inside]), *sorted([before, after]))
+            values[inside] = np.clip(function(at[inside]), min(before, after), max(before, after))
         return values[()]
 
     def _log_tail(

@@ -7,16 +7,17 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.optimize.elementwise import find_root
 
 from qlib import validation
-from qlib.errors import AccuracyWarning
+from qlib.errors import AccuracyWarning, warn_accuracy
 from qlib.laws.base import Function, Law
 from qlib.validation import Floats
 
 _TINY = 5e-324
 _HUGE = 1e308
+_FAR = 1e-5  # below this, a tail with only a small absolute error may mislead a quantile
 
 
 class ContinuousLaw(Law):
@@ -73,8 +74,36 @@ class ContinuousLaw(Law):
                     # The search strays far out; only the accuracy at its answer matters.
                     warnings.simplefilter("ignore", AccuracyWarning)
                     values[chosen] = self._search(tail, levels[chosen], sign)
-                tail(values[chosen])
+                with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+                    noise = self._is_noise(tail, values[chosen], levels[chosen], sign)
+                if noise.any():
+                    warn_accuracy(
+                        f"the quantile for a tail of {levels[chosen][noise].max():g} may be wrong: "
+                        "the law is not known accurately enough so far out"
+                    )
+                else:
+                    tail(values[chosen])
         return values
+
+    def _is_noise(self, tail: Function, x: Floats, levels: Floats, sign: int) -> NDArray[np.bool_]:
+        """Tell where a small tail, just around a quantile, does not change as the density says."""
+        low, high = self.support()
+        noise = np.zeros(len(x), dtype=bool)
+        room = np.minimum(x - low, high - x)
+        # Within rounding of an end of the support, the quantile is right whatever the tail does.
+        far = np.flatnonzero((levels < _FAR) & (room > 1e-9 * x) & (room > 1e-290))
+        if far.size:
+            far = far[np.argsort(levels[far])][
+                np.unique(np.linspace(0, far.size - 1, 8, dtype=int))
+            ]
+            with np.errstate(divide="ignore", over="ignore"):
+                step = np.minimum(levels[far] / self.pdf(x[far]), room[far]) / 100
+            around = x[far] + np.outer([-1, 0, 1], step)
+            (before, here, after), density = tail(around), self.pdf(around)
+            change = [1, 4, 1] @ density * (around[2] - around[0]) / 6
+            miss = abs(sign * (after - before) - change) + abs(here - levels[far])
+            noise[far] = ~(miss <= 1e-3 * change)
+        return noise
 
     def _atoms_near(self, places: Floats, below: Floats, above: Floats) -> list[int]:
         """Return the indices of the atoms on either side of each level."""

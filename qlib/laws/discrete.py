@@ -53,13 +53,27 @@ class DiscreteLaw(Law):
         if (lower := below <= 0.5).any():
             values[lower] = self._first_reaching(self.cdf, below[lower])
         if (upper := ~lower).any():
-            found = self._first_reaching(lambda k: -self.sf(k), -above[upper])
-            # Rounding in 1 - q must not make ppf(cdf(k)) skip past k.
-            distinct, which = np.unique(found, return_inverse=True)
-            one_back, two_back = self.cdf([distinct - 1, distinct - 2])[:, which]
-            from_ppf = 1 - below[upper] == above[upper]
-            values[upper] = found - (from_ppf & (one_back == below[upper]) & (two_back < one_back))
+            values[upper] = self._first_reaching(lambda k: -self.sf(k), -above[upper])
         return values
+
+    def ppf(self, q: ArrayLike) -> Any:
+        return self._at_own_levels(super().ppf(q), self.cdf, validation.points("q", q))
+
+    def isf(self, q: ArrayLike) -> Any:
+        levels = validation.points("q", q)
+        return self._at_own_levels(super().isf(q), lambda k: -self.sf(k), -levels)
+
+    def _at_own_levels(self, found: Floats, rising: Function, levels: Floats) -> Any:
+        """Go back where rounding, in 1 - q or in a tail, has carried the level of k just past k."""
+        found = np.array(found)
+        if (inside := (abs(levels) > 0) & (abs(levels) < 1)).any():
+            distinct, which = np.unique(found[inside], return_inverse=True)
+            before, here = rising(np.array([distinct - 1, distinct]))[:, which]
+            slack = np.minimum(2e-15 * abs(before), 1e-6 * (here - before))
+            if (passed := abs(before - levels[inside]) <= slack).any():
+                again = self._first_reaching(rising, (before - slack)[passed])
+                found.flat[np.flatnonzero(inside)[passed]] = again
+        return found[()]
 
     def _first_reaching(self, rising: Function, levels: Floats) -> Floats:
         """Bisect for the least k with rising(k) >= level, evaluating each k once a round."""
