@@ -29,7 +29,8 @@ def _supply_outputs(root: Path, folder: Path) -> None:
     create_client, cache = sphinx_.create_client, folder / ".jupyter_cache"
 
     def client(notebook: Any, source: Any, config: Any, logger: Any, *rest: Any) -> Any:
-        if run := inputs.load(saved_run(Path(source), root, folder / RUNS)):
+        run = inputs.load(saved_run(Path(source), root, folder / RUNS))
+        if run and config.execution_mode != "inline":  # which needs a live kernel
             executed, filled = nbformat.from_dict(run["notebook"]), copy.deepcopy(notebook)
             if [c.source for c in code_cells(executed)] != [c.source for c in code_cells(filled)]:
                 logger.warning("the code was edited during the build; build again", subtype="exec")
