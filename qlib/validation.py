@@ -28,7 +28,7 @@ def real(name: str, value: object) -> float:
     """Return a finite real number. Booleans and strings are refused."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, (float, int, numbers.Real)):
         refuse(name, value, "be a number")
     try:
         number = float(value)
@@ -75,7 +75,7 @@ def integer(name: str, value: object, minimum: int = 0, maximum: int | None = No
     number = real(name, value)
     if not number.is_integer():
         refuse(name, value, "be a whole number")
-    whole = int(value) if isinstance(value, numbers.Integral) else int(number)
+    whole = int(value) if isinstance(value, (int, numbers.Integral)) else int(number)
     if whole < minimum:
         refuse(name, value, f"be at least {minimum}")
     if maximum is not None and whole > maximum:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib import validation
-from qlib.batch.node import MAX_BATCH, Node, batch_rates, combined, log_ratio, sizes, tails
+from qlib.batch.node import MAX_BATCH, Node, batch_rates, log_ratios, sizes, tails
 from qlib.batch.simulator.lengths import Routing, simulate_network
 from qlib.errors import ModelError
 from qlib.frozen import Frozen
@@ -64,12 +64,7 @@ class BatchNetwork(Frozen):
             rule = f"list as many nodes as arrivals, which lists {len(self.arrivals)}"
             validation.refuse("departures", departures, rule)
         self._routing = _checked_routing({} if routing is None else routing, len(self.arrivals))
-        self._routes = [
-            (source, size, target, new_size, share * self.departures[source][size - 1])
-            for (source, size, target, new_size), share in self._routing.items()
-            if size <= len(self.departures[source])
-        ]
-        totals = self._total_arrivals(self._least_solution())
+        totals = _Traffic(self.arrivals, self.departures, self._routing).least_solution()
         self._nodes = tuple(
             Node.solve(total, self.departures[i], f"node {i}") for i, total in enumerate(totals)
         )
@@ -100,41 +95,76 @@ class BatchNetwork(Frozen):
     def summary(self) -> dict[str, object]:
         return {"load": [node.load for node in self._nodes], "rho": self.rho}
 
-    def _total_arrivals(self, rho: Floats) -> list[Floats]:
-        totals = list(self.arrivals)
-        for source, size, target, new_size, rate in self._routes:
-            flow = np.append(np.zeros(new_size - 1), rate * rho[source] ** size)
-            totals[target] = combined(totals[target], flow)
-        return totals
 
-    def _least_solution(self) -> Floats:
-        """Iterate upward from empty queues; an overloaded node is held at rho = 1."""
-        rho = np.zeros(len(self.arrivals))
+class _Traffic:
+    """The equations (3.5). Rates have a row for each node, and the routes are held as arrays."""
+
+    def __init__(
+        self, arrivals: Sequence[Floats], departures: Sequence[Floats], routing: Routing
+    ) -> None:
+        keys = np.array(list(routing), dtype=int).reshape(-1, 4)
+        self.departures = _table(departures, keys[:, 1].max(initial=1))
+        rates = self.departures[keys[:, 0], keys[:, 1] - 1] * list(routing.values())
+        self.source, self.size, self.target, self.new_size = keys[rates > 0].T
+        self.rates, self.arrivals = rates[rates > 0], _table(arrivals, self.new_size.max(initial=1))
+
+    def least_solution(self) -> list[Floats]:
+        """Return each node's total arrival rates.
+
+        The iteration rises from empty queues; an overloaded node is held at rho = 1.
+        """
+        rho, exponents = np.zeros((2, len(self.arrivals)))
+        totals = np.full_like(self.arrivals, np.nan)
         for sweep in range(len(rho) + 400):
-            totals = self._total_arrivals(rho)
-            exponents = np.array(list(map(log_ratio, totals, self.departures)))
+            previous, totals = totals, self._totals(rho)
+            changed = (totals != previous).any(axis=1)
+            exponents[changed] = log_ratios(totals[changed], self.departures[changed])
             rise = np.exp(exponents) - rho
             if (np.abs(rise) <= 4e-15 * rho * (1 - np.maximum(exponents, -750))).all():
-                return rho + rise
+                return [np.polynomial.polyutils.trimseq(row) for row in self._totals(rho + rise)]
             if sweep > len(rho) + 20:  # only feedback lasts so long, and it can be very slow
                 rise = self._newton_step(rho + rise, totals, rise)
             rho = np.clip(rho + rise, 0, 1)
         raise ModelError("routing feeds back so strongly that the equations for rho do not settle")
 
-    def _newton_step(self, rho: Floats, totals: list[Floats], rise: Floats) -> Floats:
+    def _totals(self, rho: Floats) -> Floats:
+        totals, flows = self.arrivals.copy(), self.rates * rho[self.source] ** self.size
+        np.add.at(totals.ravel(), self.target * totals.shape[1] + self.new_size - 1, flows)
+        return totals
+
+    def _newton_step(self, rho: Floats, totals: Floats, rise: Floats) -> Floats:
         """Take Newton's step, kept short so as not to pass the least solution."""
-        slopes = np.zeros((len(rho), len(rho)))
-        for source, size, target, new_size, rate in self._routes:
-            if rate * rho[source] ** size > 0 and (x := rho[target]) < 1:
-                up, down = tails(totals[target]), tails(self.departures[target])
-                j, k = sizes(up), sizes(down) - 1
-                stiffness = up @ (j * x ** (-j - 1)) + down[1:] @ (k[1:] * x ** (k[1:] - 1))
-                push = size * rate * rho[source] ** (size - 1) * (x ** -j[:new_size]).sum()
-                slopes[target, source] += push / stiffness
+        up, down, identity = tails(totals), tails(self.departures), np.eye(len(rho))
+        j, k, x = sizes(up), sizes(down) - 1, np.maximum(rho, 1e-300)[:, None]
+        pushes = self.size * self.rates * rho[self.source] ** (self.size - 1)
+        pushes *= (rho[self.source] > 0) & (rho[self.target] > 0) & (rho[self.target] < 1)
+        with np.errstate(divide="ignore"):  # in logarithms, since a rare node's powers overflow
+            terms = np.hstack([np.log(j * up) - j * np.log(x), np.log(k * down) + k * np.log(x)])
+            stiffness = np.maximum(np.logaddexp.reduce(terms, axis=1, keepdims=True), -1e300)
+            gains = np.logaddexp.accumulate((1 - j) * np.log(x), axis=1) - stiffness
+            pushes = np.exp(np.log(pushes) + gains[self.target, self.new_size - 1])
+        slopes = np.zeros_like(identity)
+        np.add.at(slopes, (self.target, self.source), pushes)
         # Where the feedback grows there is no solution near by, and the step goes on upward.
-        growth = np.abs(np.linalg.eigvals(slopes)).max()
-        step = np.linalg.solve(max(1, growth + 1e-13) * np.eye(len(rho)) - slopes, rise)
+        step = np.linalg.solve(max(1, _growth(slopes) * (1 + 1e-13)) * identity - slopes, rise)
         return step * min(1, _LONGEST_STEP / np.abs(step).max())
+
+
+def _growth(slopes: Floats) -> float:
+    """Bound the spectral radius from above by Noda's iteration: closely, unless it is below 1."""
+    vector, bound = np.ones(len(slopes)), np.inf
+    for _ in range(50):
+        previous, bound = bound, (slopes @ vector / vector).max()
+        if bound < 1 - 1e-13 or bound > previous * (1 - 1e-14):
+            break
+        vector = abs(np.linalg.solve(bound * (1 + 1e-13) * np.eye(len(slopes)) - slopes, vector))
+        vector = np.maximum(vector / vector.max(), 1e-200)
+    return float(min(bound, previous))
+
+
+def _table(rows: Sequence[Floats], width: int) -> Floats:
+    width = max(width, *map(len, rows))
+    return np.array([np.pad(row, (0, width - len(row))) for row in rows])
 
 
 def _checked_routing(routing: object, nodes: int) -> Routing:

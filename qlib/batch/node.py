@@ -2,11 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from qlib import validation
 from qlib.errors import ModelError, UnstableError
@@ -39,12 +37,12 @@ def check_not_too_rare(chance: float, event: str) -> None:
 
 def sizes(rates: Floats) -> Floats:
     """Return the batch sizes 1, 2, ... that `rates` lists."""
-    return np.arange(1.0, len(rates) + 1)
+    return np.arange(1.0, rates.shape[-1] + 1)
 
 
 def tails(rates: Floats) -> Floats:
     """Return the rates of batches of size at least 1, 2, ..."""
-    return np.cumsum(rates[::-1])[::-1]
+    return np.cumsum(rates[..., ::-1], axis=-1)[..., ::-1]
 
 
 def tilted(rates: Floats, ratio: float) -> Floats:
@@ -66,31 +64,43 @@ def places(rates: Floats, position: str) -> Iterator[tuple[int, int, float]]:
             yield ahead, others - ahead, rates[others] / total
 
 
-def log_ratio(arrivals: Floats, departures: Floats) -> float:
-    """Return log(rho) from Bor's (3.2), or 0 if the queue is unstable.
+def log_ratios(arrivals: Floats, departures: Floats) -> Floats:
+    """Return log(rho) from Bor's (3.2), or 0 if the queue is unstable, for each row of rates.
 
     With the root 1 divided out and x = exp(-u), the equation says that a sum of rising terms,
     each zero at u = 0, equals the spare capacity. So 1 - rho keeps its digits in heavy load.
     """
-    if not arrivals.any():
-        return -math.inf
-    up, down = tails(np.trim_zeros(arrivals, "b")), tails(departures)
-    spare = float(_task_rate(departures) - _task_rate(arrivals))
-    if spare <= 1e-15 * down.sum():
-        return 0.0
-
-    def excess(u: float) -> float:
-        half = sizes(up) * u / 2  # in two factors, since a tiny rate may meet a huge power
-        rising = 2 * (up * np.exp(half)) @ np.sinh(half) - down @ np.expm1((1 - sizes(down)) * u)
-        return float(rising / spare - 1)
-
+    up, down = tails(arrivals), tails(departures)
+    spare = np.array(
+        [math.fsum(row) for row in np.hstack([_tasks(departures), -_tasks(arrivals)]).tolist()]
+    )
+    logs = np.where(up[:, 0] > 0, 0, -np.inf)
+    stable = (up[:, 0] > 0) & (spare > 1e-15 * down.sum(axis=1))
+    up, down, spare = up[stable], down[stable], spare[stable]
+    j, k = sizes(up) * (up > 0), sizes(down) - 1
     # No single term can exceed the spare capacity, which bounds u before anything overflows.
-    limit = (np.logaddexp(0, math.log(spare) - np.log(up)) / sizes(up)).min()
-    return -brentq(excess, 0, limit * (1 + 1e-9), xtol=1e-300, rtol=1e-15)
+    with np.errstate(divide="ignore"):
+        u = (np.logaddexp(0, np.log(spare[:, None]) - np.log(up)) / j).min(axis=1)
+    low, high = np.zeros(len(u)), u * (1 + 1e-9)
+    for _ in range(200):  # Newton's steps, kept inside a bracket
+        half = j * u[:, None] / 2  # in two factors, since a tiny rate may meet a huge power
+        lifted, fallen = up * np.exp(half), down * np.expm1(-k * u[:, None])
+        excess = 2 * (lifted * np.sinh(half)).sum(axis=1) - fallen.sum(axis=1) - spare
+        step = excess / ((j * lifted * np.exp(half)).sum(axis=1) + (down + fallen) @ k)
+        low, high = np.where(excess < 0, u, low), np.where(excess < 0, high, u)
+        settled = abs(step) <= 1e-11 * u
+        u = np.where(settled | ((low < u - step) & (u - step < high)), u - step, (low + high) / 2)
+        if (settled | (high - low <= 1e-15 * u)).all():
+            break
+    logs[stable] = -u
+    return logs
 
 
-def _task_rate(rates: Floats) -> Fraction:
-    return sum((Fraction(rate) * k for k, rate in enumerate(rates.tolist(), 1)), Fraction())
+def _tasks(rates: Floats) -> Floats:
+    """Return terms whose sum is exactly the rate of tasks: no product here is rounded."""
+    mantissas, exponents = np.frexp(rates)
+    leading = np.ldexp(np.round(mantissas * 2**26), exponents - 26)
+    return np.hstack([leading * sizes(rates), (rates - leading) * sizes(rates)])
 
 
 class Node(NamedTuple):
@@ -104,7 +114,7 @@ class Node(NamedTuple):
     @classmethod
     def solve(cls, arrivals: Floats, departures: Floats, name: str = "the queue") -> "Node":
         """Find the equilibrium, or raise an UnstableError that speaks of `name`."""
-        exponent = log_ratio(arrivals, departures)
+        exponent = float(log_ratios(arrivals[None], departures[None])[0])
         node = cls(arrivals, departures, math.exp(exponent), -math.expm1(exponent))
         if exponent == 0:
             raise UnstableError(

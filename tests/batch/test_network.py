@@ -55,3 +55,13 @@ def test_the_repr_builds_the_same_network():
 def test_a_node_that_nothing_reaches_is_always_empty():
     law = BatchNetwork([[1], [0]], [[2], [3]]).queue_length(1)
     assert (law.pmf(0), law.sf(0), law.ppf(1)) == (1, 0, 0)
+
+
+def test_the_largest_networks():
+    dense = {(i, 1, j, 1): 0.5 / 200 for i in range(200) for j in range(200)}
+    network = BatchNetwork([[0.5]] * 200, [[2]] * 200, dense)
+    assert_allclose(network.rho, 0.5, rtol=1e-12)
+    assert network.simulate(10, seed=1).queue_length.shape == (10, 200)
+    ring = {(i, 1, (i + 1) % 200, 1): 1.0 for i in range(200)}
+    with pytest.raises(UnstableError, match="node 0"):
+        BatchNetwork([[0.001]] * 200, [[2]] * 200, ring)

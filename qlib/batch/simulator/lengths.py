@@ -21,12 +21,14 @@ def simulate_network(
 ) -> Samples:
     """Run every stream all the time, so that the events are Poisson and see time averages."""
     kept, warmup, rng = start_run(count, seed)
+    onward: dict[tuple[int, int], list[tuple[int, int, float]]] = {}
+    for (node, size, target, added), share in routing.items():
+        onward.setdefault((node, size), []).append((target, added, share))
     events, rates = [], []
     for kind, streams in enumerate([arrivals, special_arrivals, departures]):
         for node, stream in enumerate(streams):
             for size, rate in enumerate(stream, 1):
-                routes = [(*key[2:], p) for key, p in routing.items() if key[:2] == (node, size)]
-                routes = routes if kind == _DEPARTURE else []
+                routes = list(onward.get((node, size), [])) if kind == _DEPARTURE else []
                 routes.append((0, 0, max(1 - sum(route[2] for route in routes), 0)))
                 events += [(kind, node, size, target, added) for target, added, _ in routes]
                 rates += [rate * share for _, _, share in routes]
