@@ -1,7 +1,8 @@
 """Two automata that share actions, and the Reversed Compound Agent Theorem."""
 
+import contextlib
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from qlib import validation
-from qlib.errors import ModelError, warn_accuracy
+from qlib.errors import ModelError, UnstableError, warn_accuracy
 from qlib.frozen import Frozen
 from qlib.productform.arcs import Arc, Passive, State
 from qlib.productform.automaton import Automaton
@@ -62,8 +63,9 @@ class Cooperation(Frozen):
     Raises
     ------
     UnstableError
-        If the rate equations have no finite solution with both components stable, or none is
-        reached in 200 steps. This is the theorem's condition 2.
+        If a component is overloaded by the mean rates of its partner's actions. The rates
+        :math:`x_a` may be higher. If they alone have no solution with both components stable
+        (the theorem's condition 2), the error comes from `perturbed`.
 
     Examples
     --------
@@ -80,6 +82,8 @@ class Cooperation(Frozen):
     (2.0, 0.125)
     """
 
+    _trouble: str | None = None  # why the perturbed cooperation has no equilibrium
+
     def __init__(self, first: Automaton, second: Automaton) -> None:
         for name, automaton in ("first", first), ("second", second):
             if not isinstance(automaton, Automaton):
@@ -90,12 +94,28 @@ class Cooperation(Frozen):
         self.first, self.second = self._components = first, second
         self._driver = dict.fromkeys(second._passive, 0) | dict.fromkeys(first._passive, 1)
         self._has_loops = False
-        self._rates, self._equilibria = self._solve()
+        try:
+            self._rates, self._equilibria = self._solve(_highest_reversed_rate)
+            for equilibrium in self._equilibria:
+                equilibrium.checked()
+        except UnstableError as error:
+            self._trouble = str(error)
+        if self._trouble:
+            # Loops add traffic, so without them the components may well keep up.
+            self._rates, self._equilibria = self._solve(Equilibrium.flow)
+            self._refuse_overload()
+            self._trouble = self._trouble if self._violations else None
 
     @property
     def rates(self) -> dict[str, float]:
         """The solution of the rate equations, by action."""
-        return dict(sorted(self._rates.items()))
+        if self._trouble is None:
+            return dict(sorted(self._rates.items()))
+        with contextlib.suppress(UnstableError):
+            rates, equilibria = self._solve(_highest_reversed_rate)
+            if not any(equilibria[side].overloaded for side in self._driver.values()):
+                return dict(sorted(rates.items()))
+        raise self._unstable_if_perturbed()
 
     def violations(self) -> list[Violation]:
         """Return the conditions of Theorem 2.3 that fail, at most once for each action.
@@ -114,9 +134,10 @@ class Cooperation(Frozen):
         """Return the product-form probability of a joint state, or raise if there is none."""
         states = self._read_states(state0, state1)
         if violations := self.violations():
+            remedy = "cannot arrange without an overload" if self._trouble else "would arrange"
             raise ModelError(
                 f"first and second must meet the conditions for a product form, which "
-                f"perturbed() would arrange; {'; '.join(map(str, violations))}"
+                f"perturbed() {remedy}; {'; '.join(map(str, violations))}"
             )
         if not self._is_connected:
             raise ModelError(
@@ -134,6 +155,8 @@ class Cooperation(Frozen):
         Loops change neither component's equilibrium, and so leave `rates` as they are. They may
         vary with the level, so they appear in `added_rate` and `arcs`, not in `first` or `second`.
         """
+        if self._trouble:
+            raise self._unstable_if_perturbed()
         looped = copy.copy(self)
         vars(looped).pop("_is_connected", None)
         vars(looped)["_has_loops"] = True
@@ -178,7 +201,9 @@ class Cooperation(Frozen):
 
     def summary(self) -> dict[str, object]:
         """Return the rates, and whether the conditions hold."""
-        rates: dict[str, object] = {f"rate of {action}": x for action, x in self.rates.items()}
+        rates: dict[str, object] = {"if perturbed": "unstable"}
+        if not self._trouble:
+            rates = {f"rate of {action}": x for action, x in self.rates.items()}
         failed = ", ".join(sorted({str(violation.condition) for violation in self.violations()}))
         return rates | {"conditions that fail": failed or "none"}
 
@@ -188,7 +213,22 @@ class Cooperation(Frozen):
     def _read_states(self, state0: State, state1: State) -> tuple[State, State]:
         return self.first._read_state("state0", state0), self.second._read_state("state1", state1)
 
-    def _solve(self) -> tuple[dict[str, float], list[Equilibrium]]:
+    def _unstable_if_perturbed(self) -> UnstableError:
+        return UnstableError(
+            f"the loops that give a product form add too much traffic: with them, {self._trouble}"
+        )
+
+    def _refuse_overload(self) -> None:
+        """Raise for an overloaded component, unless its partner may hold back the work."""
+        blocked = {found.action for found in self._violations if found.condition == 3}
+        for automaton, equilibrium in zip(self._components, self._equilibria, strict=True):
+            arcs = [arc for arc in automaton.transitions if arc.action in blocked]
+            if equilibrium.overloaded and all(arc.target[0] < arc.source[0] for arc in arcs):
+                equilibrium.checked()
+
+    def _solve(
+        self, rate_of: Callable[[Equilibrium, str], float]
+    ) -> tuple[dict[str, float], list[Equilibrium]]:
         # One side's passive rates determine the other's, so only the fewer are unknowns.
         lead = int(len(self.second._passive) < len(self.first._passive))
         unknown = sorted(self._components[lead]._passive)
@@ -198,7 +238,7 @@ class Cooperation(Frozen):
             for side in lead, 1 - lead:
                 solved[side] = self._components[side]._solve(rates, _NAMES[side])
                 for action in self._components[1 - side]._passive:
-                    rates[action] = float(np.nanmax(solved[side].reversed_rates(action)))
+                    rates[action] = rate_of(solved[side], action)
             return rates, [solved[0], solved[1]]
 
         def update(guess: Floats) -> Floats:
@@ -210,8 +250,7 @@ class Cooperation(Frozen):
             arcs = self.first.transitions + self.second.transitions
             given = [arc.rate for arc in arcs if isinstance(arc.rate, float) and arc.rate] or [1.0]
             solution = solve_rate_equations(update, unknown, min(given), max(given))
-        rates, equilibria = sweep(solution)
-        return rates, [equilibrium.checked() for equilibrium in equilibria]
+        return sweep(solution)
 
     @cached_property
     def _violations(self) -> list[Violation]:
@@ -292,3 +331,7 @@ class Cooperation(Frozen):
         listed = [i for state, i in index.items() if state in self._components[side]._listed]
         low = np.isin(np.arange(count), merged[listed])
         return low, {action: graph(action, merged) for action in self._driver}
+
+
+def _highest_reversed_rate(equilibrium: Equilibrium, action: str) -> float:
+    return float(np.nanmax(equilibrium.reversed_rates(action)))

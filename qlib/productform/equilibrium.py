@@ -60,9 +60,14 @@ class Equilibrium:
         self._inflows: dict[str, Floats] = {}
         self._profiles: dict[str, tuple[Floats, Floats]] = {}
 
+    @property
+    def overloaded(self) -> bool:
+        """Whether the automaton has no equilibrium without the extra service."""
+        return self.load >= _FULL_LOAD
+
     def checked(self) -> Self:
         """Raise if the automaton is overloaded, and warn if it nearly is."""
-        if self.load >= _FULL_LOAD:
+        if self.overloaded:
             raise UnstableError(f"the load of {self.name} must be below 1; got {self.load:.6g}")
         if self.phases and (gap := self._levels.gap()) < 1e-7:
             warn_accuracy(
@@ -81,6 +86,15 @@ class Equilibrium:
         if value:
             self._warn_if_rare(weight, state)
         return value
+
+    def flow(self, action: str) -> float:
+        """Return the rate at which an action occurs, which is the mean of its reversed rate."""
+        rates = np.zeros(len(self.states))
+        for arc in self._arcs[action]:
+            rates[self._index[arc.source]] += arc.rate
+        above = self._levels.log_total(rates[self._first :]) if self.phases else -math.inf
+        listed = np.exp(self._logs[: self._first] - self._log_total) @ rates[: self._first]
+        return float(listed + math.exp(above - self._log_total))
 
     def reversed_rate(self, action: str, state: State) -> float:
         """Return r(action, state), or 0 for a state that has no probability."""
@@ -118,7 +132,7 @@ class Equilibrium:
 
     @cached_property
     def _log_total(self) -> float:
-        above = [self._levels.log_total()] if self.phases else []
+        above = [self._levels.log_total(np.ones(len(self.phases)))] if self.phases else []
         return float(logsumexp([*self._logs[: self._first], *above]))
 
     def _height(self, state: State) -> int:
@@ -151,7 +165,7 @@ class Equilibrium:
             )
         with np.errstate(divide="ignore", over="ignore"):
             self.load = float((rises / falls).max())
-        return float((rises / _RELIEVED_LOAD - falls).max()) if self.load >= _FULL_LOAD else 0.0
+        return float((rises / _RELIEVED_LOAD - falls).max()) if self.overloaded else 0.0
 
     def _log_weights(self, matrix: Floats) -> Floats:
         try:

@@ -39,11 +39,10 @@ class Levels:
                 log_scale += log_power + log_step
         return weights, log_scale
 
-    def log_total(self) -> float:
-        """Return the logarithm of the weight of all levels together."""
-        size = len(self.ratio)
-        total = self._start @ np.linalg.solve(np.eye(size) - self.ratio, np.ones(size))
-        return self._log_scale + math.log(total) if total else -math.inf
+    def log_total(self, values: Floats) -> float:
+        """Return the logarithm of the sum, over all levels, of the weights times `values`."""
+        total = self._start @ np.linalg.solve(np.eye(len(values)) - self.ratio, values)
+        return self._log_scale + math.log(total) if total > 0 else -math.inf
 
     def gap(self) -> float:
         """Return the distance of the decay rate from 1."""

@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 from hypothesis import assume, given, strategies as st
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from qlib import (
@@ -118,17 +119,46 @@ def test_a_supremum_that_is_approached_slowly():
     assert Cooperation(automaton, server(99)).rates["a"] == pytest.approx(max(deep), rel=1e-10)
 
 
+def test_an_overloaded_component_is_refused_with_its_true_load():
+    with pytest.raises(UnstableError, match=r"component 1 \(second\).*1\.25"):
+        Cooperation(erlang(1, 6), server(0.8))
+    slot = Automaton([(0, "a", Passive(), 1), (1, None, 6, 0)])
+    with pytest.raises(UnstableError, match=r"component 0 \(first\).*got 2"):
+        Cooperation(erlang(6, 6), slot)
+
+
+def test_a_stable_pair_that_only_the_loops_would_overload():
+    pair, faster = (Cooperation(erlang(1, 6), server(rate)) for rate in (2, 4))
+    assert pair.violations() == faster.violations() != []
+    assert pair.rates == faster.rates
+    assert [arc.rate for arc in pair.arcs((1, 1), (1, 0))] == [6, 1, 2]
+    assert pair.draw(Figure().add_subplot()).patches
+    assert "unstable" in pair._repr_html_()
+    with pytest.raises(UnstableError, match=r"loops.*component 1 \(second\).*1\.5"):
+        pair.perturbed()
+    with pytest.raises(ModelError, match="cannot arrange"):
+        pair.probability((0, 0), (0, 0))
+
+
+def test_a_queue_whose_partner_holds_back_its_arrivals_is_not_called_unstable():
+    gate = Automaton([(0, "a", Passive(), 1), (1, None, 0.5, 0)])
+    pair = Cooperation(queue([("a", 5)], [(None, 1)]), gate)
+    assert 3 in {violation.condition for violation in pair.violations()}
+    with pytest.raises(UnstableError, match="loops"):
+        _ = pair.rates
+
+
 def test_condition_2():
-    with pytest.raises(UnstableError, match=r"component 1 \(second\).*1\.5"):
-        Cooperation(erlang(1, 6), server(2))
+    cycle = Cooperation(erlang(Passive(), 6, action="b"), queue([("a", Passive())], [("b", 8)]))
     with pytest.raises(UnstableError, match="component"):
-        Cooperation(erlang(Passive(), 6, action="b"), queue([("a", Passive())], [("b", 8)]))
+        cycle.perturbed()
 
     def amplifier(active, passive):
         return Automaton([(0, passive, Passive(), 1), (0, None, 1, 1), (1, active, 1, 0)])
 
+    finite = Cooperation(amplifier("a", "b"), amplifier("b", "a"))
     with pytest.raises(UnstableError, match="'b' grows without bound"):
-        Cooperation(amplifier("a", "b"), amplifier("b", "a"))
+        finite.perturbed()
 
 
 def test_a_joint_chain_in_several_classes_has_no_one_equilibrium():
