@@ -14,7 +14,7 @@ def sum_over_quiet_slots(servers: Servers, arrivals: ArrivalFactors, right: Floa
     """Overwrite `right` with inv(I - K0 ⊗ D0) @ right, and return it.
 
     Until a customer leaves server 1 the buffer can only drain, so this is a block substitution.
-    Every filling of the buffer has the same diagonal block.
+    Most fillings of the buffer have the same diagonal block.
     """
     phases = len(arrivals.D0)
     quiet = kron(servers.K0, arrivals.D0).tocoo()
@@ -29,11 +29,14 @@ def sum_over_quiet_slots(servers: Servers, arrivals: ArrivalFactors, right: Floa
         for part in (inside, ~inside)
     )
     ending += across.sum(axis=1)
-    for label in range(-1, servers.buffer + 2):
+    moves = exits = np.empty(0)
+    for label in np.unique(labels):
         first, last = np.flatnonzero(labels == label)[[0, -1]]
         block = slice(first, last + 1)
-        if label <= 1:
-            visits = expected_visits(within[block, block].toarray(), ending[block])
+        local = within[block, block].toarray()
+        if not (np.array_equal(local, moves) and np.array_equal(ending[block], exits)):
+            moves, exits = local, ending[block]
+            visits = expected_visits(moves, exits)
         right[block] = visits @ (right[block] + across[block] @ right)
     return right
 

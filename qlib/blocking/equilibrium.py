@@ -1,8 +1,10 @@
 """From the end of a busy period to the laws of ages, response times and queue lengths."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from qlib.blocking.doubling import next_events, sum_over_quiet_slots
@@ -14,6 +16,20 @@ from qlib.numerics.chains.markov import off_diagonal, stationary
 from qlib.numerics.chains.qbd import as_chain
 from qlib.numerics.chains.visits import expected_visits
 from qlib.validation import Floats
+
+
+def blocking_law(servers: Servers, busy: Floats) -> MatrixGeometric:
+    """Return the law of the blocking time, given a customer's mean slots in each busy state."""
+    K0, BL = servers.K0, servers.BL
+    if BL.start == BL.stop:
+        return MatrixGeometric(np.zeros(1), np.zeros((1, 1)), np.ones(1), atom=1)
+    serving, departing = slice(BL.start), servers.U.sum(axis=1)
+    return MatrixGeometric(
+        busy[serving] @ K0[serving, BL],
+        K0[BL, BL].toarray(),
+        departing[BL],
+        atom=busy[serving] @ departing[serving],
+    )
 
 
 class Equilibrium:
@@ -67,14 +83,7 @@ class Equilibrium:
     @cached_property
     def blocking_time(self) -> MatrixGeometric:
         """What remains of the service at server 2, Eq. (5.19)."""
-        K0, BL = self.servers.K0, self.servers.BL
-        serving, departing = slice(BL.start), self.servers.U.sum(axis=1)
-        return MatrixGeometric(
-            self.busy[serving] @ K0[serving, BL],
-            K0[BL, BL].toarray(),
-            departing[BL],
-            atom=self.busy[serving] @ departing[serving],
-        )
+        return blocking_law(self.servers, self.busy)
 
     @cached_property
     def idle_lengths(self) -> Floats:
@@ -84,7 +93,8 @@ class Equilibrium:
     @cached_property
     def second_lengths(self) -> Floats:
         """P(N2 = n) for each n."""
-        return self.idle_lengths + np.bincount(self.servers.busy_length, self.busy) / self._gap
+        slots = np.bincount(self.servers.busy_length, self.busy, len(self.idle_lengths))
+        return self.idle_lengths + slots / self._gap
 
     @cached_property
     def first_length(self) -> tuple[MatrixGeometric, Floats]:
@@ -92,7 +102,7 @@ class Equilibrium:
         servers, (D0, _, M) = self.servers, self.arrivals
         E, _, H, F = next_events(servers, self.arrivals)
         R = E @ expected_visits(self.psi @ H, self.psi @ F.sum(axis=1))
-        lengths = np.repeat(servers.busy_length, len(D0))[:, None] == np.arange(servers.buffer + 2)
+        lengths = np.repeat(servers.busy_length, len(D0))[:, None] == np.unique(servers.free_length)
         slots = sum_over_quiet_slots(servers, self.arrivals, lengths.astype(float))
         # A length is reached by an arrival from below, or by a departure from above.
         slots_at_length = kron(sparse.eye_array(servers.K0.shape[0]), M) @ slots
@@ -101,6 +111,21 @@ class Equilibrium:
         exits = slots_at_length / closing[:, None]
         law = MatrixGeometric(self._starts * closing, moves, exits.sum(axis=1), self._idle.sum())
         return law, exits
+
+    @property
+    def first_queue(self) -> MatrixGeometric:
+        """The law of N1."""
+        return self.first_length[0]
+
+    def joint_pmf(self, n1: Floats, n2: NDArray[Any]) -> Floats:
+        """Return P(N1 = n1, N2 = n2), for whole numbers that are not negative."""
+        values, possible = np.zeros(len(n1)), n2 < len(self.idle_lengths)
+        idle = possible & (n1 == 0)
+        values[idle] = self.idle_lengths[n2[idle]]
+        if (busy := possible & (n1 > 0)).any():
+            law, exits = self.first_length
+            values[busy] = law.after(n1[busy] - 1, exits, n2[busy])
+        return values
 
     @property
     def _gap(self) -> float:

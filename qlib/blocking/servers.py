@@ -1,6 +1,7 @@
 """What the two servers do in one slot, as sparse matrices."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -8,8 +9,11 @@ from scipy import sparse
 from qlib import validation
 from qlib.classic.phase_type import DiscretePhaseType
 from qlib.errors import ModelError
+from qlib.numerics.chains.markov import reachable
 
+MAX_BUFFER = 10_000
 MAX_BUSY_STATES = 10_000
+MAX_MOVES = 20_000_000
 
 
 def kron(*factors: Any) -> sparse.csr_array:
@@ -62,12 +66,18 @@ class Servers:
         for name, service in ("first", first), ("second", second):
             if not isinstance(service, DiscretePhaseType):
                 validation.refuse(name, service, "be a DiscretePhaseType")
-        self.buffer = validation.integer("buffer", buffer)
+        self.buffer = validation.integer("buffer", buffer, maximum=MAX_BUFFER)
         places, m1, m2 = self.buffer + 1, len(first.exits), len(second.exits)
-        if (size := m1 + places * m1 * m2 + m2) > limit:
+        size = m1 + places * m1 * m2 + m2
+        ways1, ways2 = (
+            np.count_nonzero(law.moves + np.outer(law.exits, law.initial))
+            for law in (first, second)
+        )
+        if size > limit and places * ways1 * ways2 > MAX_MOVES:
             raise ModelError(
-                f"buffer and the phases of first and second must give at most {limit} "
-                f"server states; got buffer={buffer!r} with {m1} and {m2} phases"
+                f"buffer and the phases of first and second must give at most {limit} server "
+                f"states, or {MAX_MOVES} moves between them; got buffer={buffer!r} with {m1} and "
+                f"{m2} phases"
             )
         self.SI, self.BS, self.BL = slice(0, m1), slice(m1, size - m2), slice(size - m2, size)
         lengths = np.arange(places + 1)
@@ -98,6 +108,26 @@ class Servers:
             [kron(np.eye(1)), None],
             [kron(bottom, t2), kron(same, T2) + kron(fewer, renewal)],
         )
+
+    def in_use(self) -> Self:
+        """Return these matrices on only the states that can be reached from an empty line.
+
+        With constant services, those may be a small share.
+        """
+        size = self.K0.shape[0]
+        moves = sparse.block_array([[self.K0, self.U], [self.V, self.W]])
+        kept = reachable(moves, np.arange(moves.shape[0]) == size)
+        if kept.all():
+            return self
+        busy, free, used = kept[:size], kept[size:], copy.copy(self)
+        used.K0, used.U = self.K0[busy][:, busy], self.U[busy][:, free]
+        used.V, used.W = self.V[free][:, busy], self.W[free][:, free]
+        used.busy_length, used.free_length = self.busy_length[busy], self.free_length[free]
+        used.SI, used.BS, used.BL = (
+            slice(busy[: part.start].sum(), busy[: part.stop].sum())
+            for part in (self.SI, self.BS, self.BL)
+        )
+        return used
 
 
 def _blocks(*rows: list[Any]) -> sparse.csr_array:

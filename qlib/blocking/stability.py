@@ -1,8 +1,16 @@
 """The largest arrival rate that the tandem can carry."""
 
+import numpy as np
+from scipy import sparse
+
 from qlib.blocking.servers import Servers
 from qlib.classic.phase_type import DiscretePhaseType
+from qlib.errors import ModelError
 from qlib.numerics.chains.markov import closed_classes, stationary
+from qlib.numerics.chains.visits import expected_visits
+
+MAX_WORK = 1e12
+_LEAST_BLOCK = 48
 
 
 def max_arrival_rate(first: DiscretePhaseType, second: DiscretePhaseType, buffer: int) -> float:
@@ -16,10 +24,9 @@ def max_arrival_rate(first: DiscretePhaseType, second: DiscretePhaseType, buffer
     Parameters
     ----------
     first, second : DiscretePhaseType
-        The service times, with :math:`m_1` and :math:`m_2` phases.
+        The service times.
     buffer : int
-        The waiting places B between the servers. :math:`(B + 1) m_1 m_2 + m_1 + m_2` may be at
-        most 10 000.
+        The waiting places B between the servers, at most 10 000. The cost is linear in B.
 
     Examples
     --------
@@ -27,12 +34,33 @@ def max_arrival_rate(first: DiscretePhaseType, second: DiscretePhaseType, buffer
     >>> round(max_arrival_rate(service, service, 0), 12)
     0.375
     """
-    return saturated_throughput(Servers(first, second, buffer))
+    return saturated_throughput(Servers(first, second, buffer), first.mean() < second.mean())
 
 
-def saturated_throughput(servers: Servers) -> float:
-    """Return the rate at which customers leave server 1, if another is always waiting."""
+def saturated_throughput(servers: Servers, filling: bool) -> float:
+    """Return the rate at which customers leave server 1, if another is always waiting.
+
+    The chain is banded, and is censored a block of states at a time. That starts from the end
+    that it seldom visits, so that nothing overflows: the empty end, if the buffer is `filling`.
+    """
     K = servers.K0 + servers.U @ servers.V
     # Equal constant services give several closed classes, and all have the same throughput.
-    states = closed_classes(K)[0]
-    return float(stationary(K[states][:, states]) @ servers.U.sum(axis=1)[states])
+    states = closed_classes(K)[0][:: 1 if filling else -1]
+    K = sparse.csr_array(K[states][:, states])
+    width = max(_LEAST_BLOCK, int(abs(np.subtract(*K.nonzero())).max()))
+    if len(states) * width**2 > MAX_WORK:
+        raise ModelError(
+            f"buffer and the phases of first and second must be small enough for the throughput "
+            f"to be found; got buffer={servers.buffer}, which gives {len(states)} server states"
+        )
+    # The departures and the slots from each state, until the chain is next in one that is kept.
+    totals = np.column_stack([servers.U.sum(axis=1)[states], np.ones(len(states))])
+    local = K[:width, :width].toarray()
+    for start in range(width, len(states), width):
+        pair = K[start - width : start + width, start - width : start + width].toarray()
+        onward = pair[:width, width:]
+        visits = pair[width:, :width] @ expected_visits(local, onward.sum(axis=1))
+        totals[start : start + width] += visits @ totals[start - width : start]
+        local = pair[width:, width:] + visits @ onward
+    departures, slots = stationary(local) @ totals[-len(local) :]
+    return float(departures / slots)

@@ -1,14 +1,18 @@
 """Two queues in tandem, with a finite buffer between them."""
 
-from functools import cached_property
+import math
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib import validation
+from qlib.blocking.contour import Contour, cost
 from qlib.blocking.equilibrium import Equilibrium
 from qlib.blocking.factors import factorise
+from qlib.blocking.readouts import Readouts
 from qlib.blocking.servers import Servers
 from qlib.blocking.simulator import simulate
 from qlib.blocking.stability import saturated_throughput
@@ -18,11 +22,13 @@ from qlib.errors import ModelError, UnstableError
 from qlib.frozen import Frozen
 from qlib.laws.counts import Counts
 from qlib.laws.discrete import DiscreteLaw
+from qlib.laws.series import TOLERANCE
 from qlib.simulation import Samples
 from qlib.validation import Seed
 
 MAX_QBD_ORDER = 15_000
-MAX_DOUBLING_ORDER = 6_000
+MAX_DOUBLING_ORDER = 6_500
+_USELESS = 1e-2
 _MARGIN = 1e-13  # so that rounding cannot let a load of exactly 1 pass
 
 
@@ -42,7 +48,7 @@ class BlockingTandem(Frozen):
     first, second : DiscretePhaseType
         The service times.
     buffer : int
-        The waiting places B between the servers, which may be 0.
+        The waiting places B between the servers, from 0 to 10 000.
 
     Attributes
     ----------
@@ -51,15 +57,20 @@ class BlockingTandem(Frozen):
 
     Notes
     -----
-    The solver doubles the height of the first queue's busy periods at each step, and its cost is
-    cubic in B. Nothing is truncated, and far tails and tiny probabilities keep their relative
-    accuracy. That is about 1e-12, or :math:`10^{-15} / (1 - \rho)` in heavy load, and worse if
-    bursts are also very long. An `AccuracyWarning` comes if it may be worse than 1e-7.
+    The model takes the faster of two methods. Nothing is truncated in either, and far tails and
+    tiny probabilities keep their relative accuracy.
 
-    With :math:`m_1`, :math:`m_2` and :math:`l` phases there are
-    :math:`n = (B + 1) m_1 m_2 + m_1 + m_2` server states. The order of the paper's blocks,
-    :math:`d^* = (n + (B + 1) m_2)\, l`, may be up to 15 000. Also :math:`n r` may be up to 6000,
-    where :math:`D_1` has :math:`r` non-zero rows or columns, whichever are fewer.
+    *Doubling* works on the server states that can be reached, of which there are at most
+    :math:`n = (B + 1) m_1 m_2 + m_1 + m_2` with :math:`m_1` and :math:`m_2` phases. Its cost is
+    cubic in n, and its accuracy about 1e-12, or :math:`10^{-15} / (1 - \rho)` in heavy load. It
+    reaches :math:`n r = 6500`, where :math:`D_1` has :math:`r` non-zero rows or columns, whichever
+    are fewer.
+
+    The *contour* method reads generating functions on circles, and its cost is linear in B. It is
+    usually as accurate, but it subtracts, so it estimates the error of every value. One that may
+    be off by 1e-9 of itself is taken from doubling, if that is within reach. An `AccuracyWarning`
+    comes if a result may be worse than 1e-7. A model that would take either method more than a few
+    minutes is refused.
 
     Examples
     --------
@@ -80,21 +91,17 @@ class BlockingTandem(Frozen):
     ) -> None:
         if not isinstance(arrivals, DiscreteMAP):
             validation.refuse("arrivals", arrivals, "be a DiscreteMAP")
-        self._servers = Servers(first, second, buffer, limit=MAX_DOUBLING_ORDER)
+        self._servers = Servers(first, second, buffer)
         self._factors = factorise(arrivals)
         self.arrivals, self.first, self.second = arrivals, first, second
         self.buffer = self._servers.buffer
-        (busy, free), (phases, kinds) = self._servers.U.shape, self._factors.L.shape
-        for order, limit, what in [
-            ((busy + free - 1) * phases, MAX_QBD_ORDER, "states a level"),
-            (busy * kinds, MAX_DOUBLING_ORDER, "states just after an arrival"),
-        ]:
-            if order > limit:
-                raise ModelError(
-                    f"buffer and the phases of arrivals, first and second must give at most "
-                    f"{limit} {what}; got buffer={self.buffer}, which gives {order}"
-                )
-        capacity = saturated_throughput(self._servers)
+        if min(self._costs()) == math.inf:
+            raise ModelError(
+                f"buffer and the phases of arrivals, first and second must be small enough to be "
+                f"solved in minutes; got buffer={self.buffer} with {len(arrivals.D0)}, "
+                f"{len(first.exits)} and {len(second.exits)} phases"
+            )
+        capacity = saturated_throughput(self._in_use, first.mean() < second.mean())
         self.rho = arrivals.rate / capacity
         if self.rho >= 1 - _MARGIN:
             raise UnstableError(
@@ -104,8 +111,46 @@ class BlockingTandem(Frozen):
             )
 
     @cached_property
-    def _equilibrium(self) -> Equilibrium:
-        return Equilibrium(self._servers, self._factors)
+    def _in_use(self) -> Servers:
+        return self._servers.in_use()
+
+    def _costs(self) -> tuple[float, float]:
+        """Return rough seconds for doubling and for the contour; inf if out of reach."""
+        (busy, free), (phases, kinds) = self._in_use.U.shape, self._factors.L.shape
+        p, n = busy * kinds, free * phases
+        fits = p <= MAX_DOUBLING_ORDER and (busy + free - 1) * phases <= MAX_QBD_ORDER
+        doubling = (2 * p**3 + 6 * n * p**2 + 8 * n**2 * p + 4.7 * n**3) / 4e9 if fits else math.inf
+        return doubling, cost(self._factors, self.first, self.second, self.buffer)
+
+    @cached_property
+    def _doubled(self) -> Equilibrium:
+        return Equilibrium(self._in_use, self._factors)
+
+    @cached_property
+    def _equilibrium(self) -> Equilibrium | Readouts:
+        doubling, linear = self._costs()
+        if doubling <= linear:
+            return self._doubled
+        contour = Contour(self._factors, self.first, self.second, self._servers, self.rho)
+        if doubling < math.inf:
+            backup = partial(getattr, self, "_doubled")
+            return Readouts(contour, backup) if contour.error <= TOLERANCE else self._doubled
+        if contour.error < _USELESS:
+            return Readouts(contour, None)
+        # Times that are bounded give it no pole to go by, but then a shorter buffer never fills.
+        for buffer in 1, 4, 16, 64:
+            with suppress(ModelError):
+                shorter = BlockingTandem(self.arrivals, self.first, self.second, buffer)
+                if (
+                    buffer < self.buffer
+                    and shorter._costs()[0] < 20
+                    and not shorter._doubled.blocking_time.initial.any()
+                ):
+                    return shorter._doubled
+        raise ModelError(
+            f"buffer must be smaller for these arrivals and services, at a load of "
+            f"{self.rho:.12g}, to be solved; got {self.buffer}"
+        )
 
     def response_time(self) -> DiscreteLaw:
         """Return the law of the slots from arrival to leaving server 2, as in Eq. (5.17)."""
@@ -130,7 +175,7 @@ class BlockingTandem(Frozen):
         It includes the customer in service. A blocked customer counts at node 0.
         """
         if validation.choice("node", node, (0, 1)) == 0:
-            return self._equilibrium.first_length[0]
+            return self._equilibrium.first_queue
         return Counts(0, self._equilibrium.second_lengths, bounded=True)
 
     def queue_length_pmf(self, q1: ArrayLike, q2: ArrayLike) -> Any:
@@ -144,12 +189,9 @@ class BlockingTandem(Frozen):
         except ValueError:
             validation.refuse("q2", q2, f"broadcast against q1, of shape {lengths[0].shape}")
         values = np.where(np.isnan(n1) | np.isnan(n2), np.nan, 0.0)
-        possible = np.isfinite(n1) & (n1 == np.floor(n1)) & np.isin(n2, range(self.buffer + 2))
-        if (idle := possible & (n1 == 0)).any():
-            values[idle] = self._equilibrium.idle_lengths[n2[idle].astype(int)]
-        if (busy := possible & (n1 > 0)).any():
-            law, exits = self._equilibrium.first_length
-            values[busy] = law.after(n1[busy] - 1, exits, n2[busy].astype(int))
+        possible = np.isfinite(n1) & (n1 == abs(np.floor(n1))) & np.isin(n2, range(self.buffer + 2))
+        if possible.any():
+            values[possible] = self._equilibrium.joint_pmf(n1[possible], n2[possible].astype(int))
         return values[()]
 
     def simulate(self, count: int, seed: Seed = None) -> Samples:

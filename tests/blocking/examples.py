@@ -1,6 +1,10 @@
 import numpy as np
+from numpy.testing import assert_allclose
 
 from qlib import BlockingTandem, DiscreteMAP, DiscretePhaseType
+from qlib.blocking.contour import Contour
+from qlib.blocking.readouts import Readouts
+from qlib.blocking.referee import RuleChain
 
 BURSTY = DiscreteMAP.interrupted_bernoulli(40, 1 / 16)
 FIRST = DiscretePhaseType([1 / 3, 2 / 3], [[4 / 5, 0], [0, 19 / 20]])
@@ -29,6 +33,23 @@ def clockwork():
     return BlockingTandem(periodic(4), constant(2), constant(3), 1)
 
 
+def by_contour(tandem):
+    """Solve by the contour whatever the size, and with no doubling to fall back on."""
+    contour = Contour(tandem._factors, tandem.first, tandem.second, tandem._servers, tandem.rho)
+    return Readouts(contour, None) if contour.error < 1e-2 else None
+
+
+def assert_matches_the_rules(tandem, cut):
+    rules = RuleChain(tandem, cut)
+    for name, pmf in rules.delays(60).items():
+        assert_allclose(getattr(tandem, name)().pmf(range(61)), pmf, rtol=1e-10, atol=1e-13)
+    joint = rules.queue_lengths
+    n1, n2 = np.indices(joint.shape)
+    assert_allclose(tandem.queue_length_pmf(n1, n2), joint, atol=1e-12)
+    assert_allclose(tandem.queue_length(0).pmf(n1[:, 0]), joint.sum(axis=1), atol=1e-12)
+    assert_allclose(tandem.queue_length(1).pmf(n2[0]), joint.sum(axis=0), atol=1e-12)
+
+
 LAWS = {
     "service": lambda: SECOND,
     "Erlang service": lambda: DiscretePhaseType.erlang(5, 15),
@@ -38,6 +59,8 @@ LAWS = {
     "blocking time": lambda: figure_1a(2).blocking_time(),
     "first queue": lambda: figure_1a(2).queue_length(0),
     "second queue": lambda: figure_1a(2).queue_length(1),
+    "response time by the contour": lambda: by_contour(figure_1a(2)).response_time,
+    "first queue by the contour": lambda: by_contour(figure_1a(2)).first_queue,
     "constant response time": lambda: clockwork().response_time(),
     "never blocked": lambda: clockwork().blocking_time(),
     "bounded first queue": lambda: clockwork().queue_length(0),
@@ -73,6 +96,6 @@ CONSTRUCTORS = [
     {
         "build": BlockingTandem,
         "arguments": {"arrivals": BURSTY, "first": FIRST, "second": SECOND, "buffer": 2},
-        "oversized": [("buffer", 10**12), ("buffer", 900), ("arrivals", periodic(600))],
+        "oversized": [("buffer", 10**12), ("buffer", 10_001)],
     },
 ]

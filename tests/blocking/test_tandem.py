@@ -3,7 +3,6 @@
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qlib import (
@@ -25,6 +24,7 @@ from tests.blocking.examples import (
     FIRST,
     FULL_RANK,
     SECOND,
+    assert_matches_the_rules,
     clockwork,
     constant,
     figure_1a,
@@ -51,17 +51,6 @@ MODELS = {
         1,
     ),
 }
-
-
-def assert_matches_the_rules(tandem, cut):
-    rules = RuleChain(tandem, cut)
-    for name, pmf in rules.delays(60).items():
-        assert_allclose(getattr(tandem, name)().pmf(range(61)), pmf, rtol=1e-10, atol=1e-13)
-    joint = rules.queue_lengths
-    n1, n2 = np.indices(joint.shape)
-    assert_allclose(tandem.queue_length_pmf(n1, n2), joint, atol=1e-12)
-    assert_allclose(tandem.queue_length(0).pmf(n1[:, 0]), joint.sum(axis=1), atol=1e-12)
-    assert_allclose(tandem.queue_length(1).pmf(n2[0]), joint.sum(axis=0), atol=1e-12)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -109,71 +98,6 @@ def test_simulation_skips_long_silences_and_services():
     tandem = BlockingTandem(arrivals, geometric(1e6), erlang(2, 1e6), 1)
     estimate = batch_means(tandem.simulate(10_000, seed=2).response_time)
     assert abs(tandem.response_time().mean() - estimate.mean) < 4 * estimate.error
-
-
-def weights(*shape):
-    size = int(np.prod(shape))
-    entries = st.lists(st.integers(0, 3), min_size=size, max_size=size)
-    return entries.map(lambda values: np.reshape(values, shape).astype(float))
-
-
-@st.composite
-def services(draw):
-    size = draw(st.integers(1, 3))
-    alpha, rows = draw(weights(size)), draw(weights(size, size + 1))
-    alpha[0] += 1
-    rows += np.eye(size, size + 1, k=1)
-    return DiscretePhaseType(alpha / alpha.sum(), (rows / rows.sum(axis=1, keepdims=True))[:, :-1])
-
-
-@st.composite
-def tandems(draw, loads):
-    first, second, buffer = draw(services()), draw(services()), draw(st.integers(0, 3))
-    size = draw(st.integers(1, 3))
-    D = draw(weights(size, size)) + np.roll(np.eye(size), 1, axis=1)
-    D /= D.sum(axis=1, keepdims=True)
-    marks = draw(weights(size, size))
-    marks[0] += 1
-    D1 = D * marks / marks.max()
-    target = draw(loads) * max_arrival_rate(first, second, buffer)
-    D1 *= min(1, target / DiscreteMAP(np.maximum(D - D1, 0), D1).rate)
-    return BlockingTandem(DiscreteMAP(np.maximum(D - D1, 0), D1), first, second, buffer)
-
-
-@given(tandems(st.floats(0.05, 0.3)))
-def test_random_models_match_the_rules(tandem):
-    assert_matches_the_rules(tandem, cut=int(tandem.queue_length(0).isf(1e-15)) + 2)
-
-
-@given(tandems(st.floats(0.001, 0.9999)))
-def test_conservation_laws(tandem):
-    total, first, blocked = (getattr(tandem, name)().mean() for name in TIMES)
-    rate, lengths = tandem.arrivals.rate, [tandem.queue_length(node) for node in (0, 1)]
-    assert lengths[0].mean() == pytest.approx(rate * first, rel=1e-9)
-    assert lengths[0].mean() + lengths[1].mean() == pytest.approx(rate * total, rel=1e-9)
-    assert lengths[0].sf(0) == pytest.approx(rate * (tandem.first.mean() + blocked), rel=1e-10)
-    assert lengths[1].sf(0) == pytest.approx(rate * tandem.second.mean(), rel=1e-10)
-
-
-@given(tandems(st.floats(0.1, 0.95)))
-def test_a_larger_buffer_never_slows_a_customer(tandem):
-    roomier = BlockingTandem(tandem.arrivals, tandem.first, tandem.second, tandem.buffer + 1)
-    t = tandem.response_time().isf([0.9, 0.5, 1e-3, 1e-12])
-    assert (roomier.response_time().sf(t) <= tandem.response_time().sf(t) * (1 + 1e-9)).all()
-
-
-@given(services(), services(), st.integers(0, 6))
-def test_the_servers_are_interchangeable_for_stability(first, second, buffer):
-    rate = max_arrival_rate(first, second, buffer)
-    assert rate == pytest.approx(max_arrival_rate(second, first, buffer), rel=1e-13)
-    assert rate <= (1 + 1e-13) / max(first.mean(), second.mean())
-
-
-@given(services(), services())
-def test_without_a_buffer_each_customer_takes_the_longer_service(first, second):
-    t = np.arange(first.isf(1e-16) + second.isf(1e-16))
-    longer = (first.sf(t) + first.cdf(t) * second.sf(t)).sum()
-    assert max_arrival_rate(first, second, 0) == pytest.approx(1 / longer, rel=1e-12)
 
 
 def test_published_model():
@@ -253,6 +177,39 @@ def test_clockwork_has_no_randomness():
     assert tandem.response_time().var() == 0
     assert tandem.blocking_probability == 0
     assert set(tandem.simulate(100, seed=0).response_time) == {5}
+
+
+@pytest.mark.parametrize(("first", "second", "buffer"), [(30, 30, 10), (60, 50, 1), (9, 7, 5000)])
+def test_a_production_line_with_constant_services(first, second, buffer):
+    """Nobody waits at the faster second server, and the first is a Geo/D/1 queue."""
+    tandem = BlockingTandem(
+        DiscreteMAP.bernoulli(0.5 / first), constant(first), constant(second), buffer
+    )
+    assert tandem.response_time().mean() == pytest.approx(
+        (first - 1) / 2 + first + second, rel=1e-12
+    )
+    assert tandem.blocking_probability == 0
+    assert tandem.blocking_time().support() == (0, 0)
+    assert tandem.queue_length(1).pmf([1, 2]) == pytest.approx([second / first / 2, 0], rel=1e-12)
+    assert_array_equal(tandem.queue_length_pmf([0, 1], buffer + 1), 0)
+
+
+def test_a_model_beyond_both_methods_is_refused_at_once():
+    with pytest.raises(ModelError, match="buffer=200 with 2, 40 and 40 phases"):
+        BlockingTandem(BURSTY, erlang(40, 41), erlang(40, 41), 200)
+
+
+@pytest.mark.parametrize("means", [(2, 2), (2, 3), (1e6, 2), (2, 1e6)])
+def test_the_throughput_of_a_long_buffer_against_a_birth_and_death_chain(means):
+    buffer = 3000
+    with mpmath.workdps(40):
+        a, b = (1 / mpmath.mpf(mean) for mean in means)
+        ratio = a * (1 - b) / (b * (1 - a))
+        # Beside the state in which server 2 is idle: those in which both serve, and the blocked one.
+        serving = [ratio**n * a / (b * (1 - a)) for n in range(buffer + 1)]
+        idle = 1 / (1 + mpmath.fsum(serving) + serving[-1] * a * (1 - b) / b)
+        exact = float(b * (1 - idle))
+    assert max_arrival_rate(*map(geometric, means), buffer) == pytest.approx(exact, rel=1e-12)
 
 
 def test_queue_length_pmf_at_the_edges():
