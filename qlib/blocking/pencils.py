@@ -61,7 +61,7 @@ def complement(moves: Floats, exits: Floats | float) -> Floats:
     return np.diag(between.sum(axis=1) + exits) - between
 
 
-def times(left: Floats, right: Batch) -> Batch:
+def times(left: Batch, right: Batch) -> Batch:
     """Return the Kronecker product of one matrix with each of several."""
     product = left[None, :, None, :, None] * right[:, None, :, None, :]
     return product.reshape(len(right), len(left) * right.shape[1], left.shape[1] * right.shape[2])

@@ -110,8 +110,8 @@ class SeriesLaw(DiscreteLaw):
 
     def var(self) -> float:
         """Return the variance."""
-        square = self._mean**2
-        return self._vouched_figure(max(self.moment(2) - square, 0), square * self._error, "var")
+        (second, error), square = self._moment_with_error(2), self._mean**2
+        return self._vouched_figure(max(second - square, 0), error + square * self._error, "var")
 
     def _scaled(self, k: Floats, kind: str, nearness: float) -> tuple[Floats, Floats, Floats]:
         """Return masses or tails and their errors, both times exp(the third result)."""
@@ -219,8 +219,13 @@ class SeriesLaw(DiscreteLaw):
         return DiscreteLaw._rvs(self._down_to(1, 1), count, rng)
 
     def _moment(self, n: int) -> float:
-        if n == 1:
-            return self.mean()
+        return (
+            self.mean()
+            if n == 1
+            else self._vouched_figure(*self._moment_with_error(n), "moment", n)
+        )
+
+    def _moment_with_error(self, n: int) -> tuple[float, float]:
         unit = self._slowest()
 
         def kernel(w: Complexes) -> Complexes:
@@ -241,8 +246,8 @@ class SeriesLaw(DiscreteLaw):
         with np.errstate(over="ignore"):
             factor = np.prod(np.arange(1, n + 1) / unit)
             if value > 2 * error and value * factor == np.inf:
-                return math.inf
-            return self._vouched_figure(value[0] * factor, error[0] * factor, "moment", n)
+                return math.inf, 0.0
+            return value[0] * factor, error[0] * factor
 
     def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
         def on_circle(nearness: float, todo: Indices) -> tuple[Complexes, Floats]:

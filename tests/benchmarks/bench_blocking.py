@@ -13,6 +13,7 @@ from tests.blocking.examples import BURSTY, FIRST, SECOND, figure_1a
 _CHANCES = np.array([[1 / 128], [7 / 128]])
 _SWITCHING = BURSTY.D0 + BURSTY.D1
 FULL_RANK = DiscreteMAP((1 - _CHANCES) * _SWITCHING, _CHANCES * _SWITCHING)
+LONG_BURSTS = DiscreteMAP.interrupted_bernoulli(400, 1 / 16)
 
 
 def mean_response_time(arrivals, buffer):
@@ -36,11 +37,11 @@ def against_cyclic_reduction(name, arrivals, target):
     chain = AgeChain(tandem)
     qbd = chain.qbd()
     theirs, solution = cpu_seconds(lambda: qbd_cr(qbd.A2, qbd.A1, qbd.A0))
-    ours, _ = cpu_seconds(lambda: mean_response_time(arrivals, 82), repeats=3)
+    ours, _ = cpu_seconds(lambda: mean_response_time(arrivals, 82), repeats=5)
     gap = first_response_mean(chain, qbd, solution["R"]) / tandem.first_response_time().mean() - 1
     return Result(
         f"{name}, B = 82 (d* = {len(qbd.A0)}): parameters to mean, against `qbd_cr` alone",
-        f"{theirs / ours:.1f} times faster ({ours:.2f} s, {theirs:.1f} s); "
+        f"{theirs / ours:.0f} times faster ({ours:.2f} s, {theirs:.1f} s); "
         f"means differ by {abs(gap):.0e}",
         f"{target} times",
         theirs / ours >= target and abs(gap) < 1e-9,
@@ -89,17 +90,30 @@ def against_ciw():
     )
 
 
-def run():
-    yield against_cyclic_reduction("Figure 1a's model", BURSTY, 20)
-    yield against_cyclic_reduction("The same with a full-rank D1", FULL_RANK, 8)
-    law = figure_1a(82).response_time()
-    elapsed, slots = cpu_seconds(lambda: law.isf(1e-12))
-    yield Result("The 1e-12 quantile at B = 82", f"{slots:.0f} slots, in {elapsed:.2f} s more")
-    elapsed, megabytes = seconds_and_megabytes(mean_response_time, BURSTY, 332)
-    yield Result(
-        "Figure 1a's model, B = 332 (d* = 6004)",
-        f"{megabytes:.0f} MB, {elapsed:.0f} s",
-        "under 2000 MB",
-        megabytes < 2000,
+def linear_growth():
+    short, _ = cpu_seconds(lambda: mean_response_time(BURSTY, 250), repeats=3)
+    long, _ = cpu_seconds(lambda: mean_response_time(BURSTY, 1000), repeats=3)
+    _, megabytes = seconds_and_megabytes(far_quantile, 1000)
+    return Result(
+        "Figure 1a's model, B = 1000 (d* = 18,028), against B = 250",
+        f"{long / short:.1f} times the cost ({long:.1f} s, {short:.2f} s); "
+        f"{megabytes:.0f} MB with the 1e-12 quantile",
+        "at most 6 times, under 500 MB",
+        long <= 6 * short and megabytes < 500,
     )
+
+
+def far_quantile(buffer):
+    return figure_1a(buffer).response_time().isf(1e-12)
+
+
+def run():
+    yield against_cyclic_reduction("Figure 1a's model", BURSTY, 80)
+    yield against_cyclic_reduction("Figure 1b's model", LONG_BURSTS, 80)
+    yield against_cyclic_reduction("Figure 1a's with a full-rank D1", FULL_RANK, 25)
+    elapsed, slots = cpu_seconds(lambda: far_quantile(82), repeats=3)
+    yield Result(
+        "From parameters to the 1e-12 quantile, B = 82", f"{slots:.0f} slots, in {elapsed:.2f} s"
+    )
+    yield linear_growth()
     yield against_ciw()

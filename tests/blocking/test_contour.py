@@ -15,7 +15,6 @@ from qlib import (
     batch_means,
     max_arrival_rate,
 )
-from qlib.blocking.readouts import Readouts
 from qlib.laws.series import SeriesLaw
 from tests.blocking.examples import (
     BURSTY,
@@ -81,11 +80,13 @@ def test_a_very_long_buffer_makes_two_independent_queues():
     masses = (1 - one) * (1 - two) * (two ** (t - 1) - one ** (t - 1)) / (two - one)
     assert_allclose(tandem.response_time().pmf(t), masses, rtol=1e-10)
     assert tandem.queue_length(1).mean() == pytest.approx(p / (1 - two), rel=1e-12)
-    assert 0 < tandem.blocking_probability < 1e-200
+    busy, ratio = p * means[1], p * (means[1] - 1) / (1 - p)
+    far = busy * (1 - ratio) * ratio**1199
+    assert tandem.queue_length(1).pmf(1200) == pytest.approx(far, rel=1e-9, abs=0)
 
 
 def test_a_second_queue_whose_far_end_underflows():
-    tandem = BlockingTandem(DiscreteMAP.bernoulli(0.01), geometric(2), geometric(50), 1200)
+    tandem = BlockingTandem(DiscreteMAP.bernoulli(0.01), geometric(2), geometric(50), 1100)
     one, two = 0.5 / 0.99, 0.98 / 0.99
     tail = (1 - one) * two**40_000 / (two - one)
     assert tandem.response_time().sf(40_000) == pytest.approx(tail, rel=1e-9, abs=0)
@@ -113,14 +114,21 @@ def test_a_long_buffer_in_heavy_load_against_simulation():
 
 def test_a_value_in_doubt_comes_from_doubling_or_with_a_warning():
     """A long first queue before an empty second one is drowned by the slower decay of the rest."""
-    tandem = BlockingTandem(BURSTY, geometric(5), erlang(2, 15), 110)
-    assert isinstance(tandem._equilibrium, Readouts)
-    tandem.response_time().ppf([1e-4, 0.5, 1 - 1e-12])
-    assert "_doubled" not in vars(tandem)
-    at = np.array([60.0]), np.array([0])
-    assert tandem.queue_length_pmf(*at) == tandem._doubled.joint_pmf(*at)
+    tandem = BlockingTandem(DiscreteMAP.bernoulli(0.02), geometric(3), geometric(30), 25)
+    at, alone = (np.array([60.0]), np.array([0])), by_contour(tandem)
     with pytest.warns(AccuracyWarning, match="may be off by"):
-        by_contour(tandem).joint_pmf(*at)
+        alone.joint_pmf(*at)
+    alone.backup = lambda: tandem._doubled
+    assert alone.joint_pmf(*at) == tandem._doubled.joint_pmf(*at)
+
+
+def test_ordinary_questions_about_a_long_buffer_need_no_doubling():
+    tandem = figure_1a(60)
+    assert tandem.response_time().ppf([0.5, 0.9, 0.99, 0.999]).tolist() == [64, 157, 274, 386]
+    assert tandem.first_response_time().pmf(range(2000)).sum() == pytest.approx(1, rel=1e-12)
+    assert tandem.queue_length_pmf(*np.indices((150, 62))).sum() == pytest.approx(1, rel=1e-12)
+    assert 0 < tandem.blocking_probability < 1e-13
+    assert "_doubled" not in vars(tandem)
 
 
 def test_bounded_times_with_a_buffer_beyond_doubling():

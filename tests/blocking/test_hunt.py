@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given, settings, strategies as st
+from hypothesis import Phase, given, settings, strategies as st
 from numpy.testing import assert_allclose
 
 from qlib import AccuracyWarning, BlockingTandem, DiscreteMAP, DiscretePhaseType, max_arrival_rate
@@ -134,7 +134,7 @@ def agrees_or_warns(ask, linear, doubled):
 def test_the_contour_agrees_with_doubling_or_warns():
     compared = []
 
-    @HALF
+    @settings(HALF, phases=[Phase.generate])  # shrinking would take minutes
     @given(awkward_tandems(), st.sampled_from([*TIMES[:2], "first_queue"]))
     def hunt(tandem, name):
         with warnings.catch_warnings(record=True) as doubts:

@@ -205,7 +205,7 @@ def test_the_throughput_of_a_long_buffer_against_a_birth_and_death_chain(means):
     with mpmath.workdps(40):
         a, b = (1 / mpmath.mpf(mean) for mean in means)
         ratio = a * (1 - b) / (b * (1 - a))
-        # Beside the state in which server 2 is idle: those in which both serve, and the blocked one.
+        # Weights beside that of an idle server 2. The last term of the sum is the blocked state.
         serving = [ratio**n * a / (b * (1 - a)) for n in range(buffer + 1)]
         idle = 1 / (1 + mpmath.fsum(serving) + serving[-1] * a * (1 - b) / b)
         exact = float(b * (1 - idle))
