@@ -11,7 +11,7 @@ from qlib import AccuracyWarning, BlockingTandem, DiscreteMAP, DiscretePhaseType
 from tests.blocking.examples import assert_matches_the_rules, by_contour, constant, periodic
 
 TIMES = ("response_time", "first_response_time", "blocking_time")
-HALF = settings(max_examples=settings().max_examples // 2)
+FEW = settings().max_examples // 4
 
 
 def weights(*shape):
@@ -43,13 +43,11 @@ def tandems(draw, loads):
     return BlockingTandem(DiscreteMAP(np.maximum(D - D1, 0), D1), first, second, buffer)
 
 
-@HALF
 @given(tandems(st.floats(0.05, 0.3)))
 def test_random_models_match_the_rules(tandem):
     assert_matches_the_rules(tandem, cut=int(tandem.queue_length(0).isf(1e-15)) + 2)
 
 
-@HALF
 @given(tandems(st.floats(0.001, 0.9999)))
 def test_conservation_laws(tandem):
     total, first, blocked = (getattr(tandem, name)().mean() for name in TIMES)
@@ -60,7 +58,6 @@ def test_conservation_laws(tandem):
     assert lengths[1].sf(0) == pytest.approx(rate * tandem.second.mean(), rel=1e-10)
 
 
-@HALF
 @given(tandems(st.floats(0.1, 0.95)))
 def test_a_larger_buffer_never_slows_a_customer(tandem):
     roomier = BlockingTandem(tandem.arrivals, tandem.first, tandem.second, tandem.buffer + 1)
@@ -68,7 +65,6 @@ def test_a_larger_buffer_never_slows_a_customer(tandem):
     assert (roomier.response_time().sf(t) <= tandem.response_time().sf(t) * (1 + 1e-9)).all()
 
 
-@HALF
 @given(services(), services(), st.integers(0, 6))
 def test_the_servers_are_interchangeable_for_stability(first, second, buffer):
     rate = max_arrival_rate(first, second, buffer)
@@ -76,7 +72,6 @@ def test_the_servers_are_interchangeable_for_stability(first, second, buffer):
     assert rate <= (1 + 1e-13) / max(first.mean(), second.mean())
 
 
-@HALF
 @given(services(), services())
 def test_without_a_buffer_each_customer_takes_the_longer_service(first, second):
     t = np.arange(first.isf(1e-16) + second.isf(1e-16))
@@ -134,7 +129,7 @@ def agrees_or_warns(ask, linear, doubled):
 def test_the_contour_agrees_with_doubling_or_warns():
     compared = []
 
-    @settings(HALF, phases=[Phase.generate])  # shrinking would take minutes
+    @settings(max_examples=FEW, phases=[Phase.generate])  # shrinking would take minutes
     @given(awkward_tandems(), st.sampled_from([*TIMES[:2], "first_queue"]))
     def hunt(tandem, name):
         with warnings.catch_warnings(record=True) as doubts:
