@@ -12,11 +12,13 @@ from qlib.errors import ModelError
 from qlib.frozen import brief
 from qlib.laws.continuous import ContinuousLaw
 from qlib.laws.discrete import DiscreteLaw
-from qlib.laws.general import GeneralLaw, general_law
+from qlib.laws.expansion import Expansion
+from qlib.laws.general import GeneralLaw
 from qlib.laws.general_transform import GeneralTransform, SumTransform
 from qlib.laws.geometric_tail import GeometricTail
 from qlib.laws.matrix_exponential import MatrixExponential
 from qlib.laws.quantiles import with_fast_quantiles
+from qlib.numerics.chains.absorbing import AbsorbingChain
 from qlib.validation import Floats
 
 
@@ -29,7 +31,7 @@ class GIM1(Queue):
     Parameters
     ----------
     interarrival : law
-        The gap between arrivals, with a finite mean.
+        The gap between arrivals, with a finite mean: any law that `MG1` takes for its service.
     service_rate : float
 
     Attributes
@@ -48,10 +50,14 @@ class GIM1(Queue):
     """
 
     def __init__(self, interarrival: GeneralLaw, service_rate: float) -> None:
-        law = general_law("interarrival", interarrival)
+        gap: SumTransform | _Phases
+        if isinstance(interarrival, MatrixExponential):
+            law, gap = interarrival, _Phases(interarrival)
+        else:
+            term = GeneralTransform(interarrival, "interarrival")
+            law, gap = term.law, SumTransform([term])
         self.interarrival = law
         self.service_rate = validation.positive("service_rate", service_rate)
-        gap = SumTransform([GeneralTransform(law)])
         if not 0 < gap.mean * self.service_rate < 1e300:
             raise ModelError(
                 "interarrival must have a positive mean, of fewer than 1e300 service times; "
@@ -62,7 +68,7 @@ class GIM1(Queue):
         decay = decay_rates(gap, np.array([self.service_rate]))
         self._decay = float(decay[0])
         self._gap = min(self._decay / self.service_rate, 1.0)
-        self.sigma = float(gap.expand(decay).value[0]) if self._gap > 0.5 else 1 - self._gap
+        self.sigma = float(gap.value(decay)[0]) if self._gap > 0.5 else 1 - self._gap
 
     def waiting_time(self) -> ContinuousLaw:
         return ServiceAndWait(self.sigma, self._gap, self._decay, 0.0)
@@ -80,7 +86,23 @@ class GIM1(Queue):
         return gaps.astype(float), rng.exponential(1 / self.service_rate, count)
 
 
-def decay_rates(gap: SumTransform, service_rates: Floats) -> Floats:
+class _Phases:
+    """The transform of a phase-type gap, from linear systems, for a few positive s."""
+
+    def __init__(self, law: MatrixExponential) -> None:
+        self.law, self.mean, self.value = law, law.mean(), law.lst
+        self._chain = AbsorbingChain(law.rates, law.exits)
+
+    def expand(self, s: Floats) -> Expansion:
+        ones, start = np.ones(len(self.law.exits)), self.law.initial
+        remaining = self._chain.solve(ones)
+        solved = [
+            [start @ self._chain.solve(b, z) for z in s] for b in (ones, remaining / self.mean)
+        ]
+        return Expansion(self.value(s), s * solved[0], s * self.mean * (s * solved[1]))
+
+
+def decay_rates(gap: SumTransform | _Phases, service_rates: Floats) -> Floats:
     """Return μ(1 - σ) for each stable service rate μ, with all its digits at any load.
 
     It solves s = μ(1 - A*(s)). With the root 0 divided out and 1 taken from both sides, that

@@ -1,24 +1,30 @@
 """The waiting and response times of one station, which on its own is an M/G/1 queue."""
 
 import math
-from abc import abstractmethod
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import comb
+from scipy.interpolate import PchipInterpolator
+from scipy.special import comb, expit
 
-from qlib.errors import ModelError
+from qlib.classic.mg1_long_tail import LongTail
+from qlib.errors import warn_accuracy
+from qlib.frozen import read_only
+from qlib.laws.atoms import ZERO
 from qlib.laws.continuous import ContinuousLaw
+from qlib.laws.expansion import Expansion, expand_exponential
 from qlib.laws.general import quietly
-from qlib.laws.general_transform import Expansion, SumTransform
+from qlib.laws.general_transform import LISTED_ATOMS, SumTransform
+from qlib.laws.quantiles import with_fast_quantiles
+from qlib.laws.sum_tails import SumTails, Weights, weighted_transform
 from qlib.numerics.inversion.laplace import warn_if_inaccurate
 from qlib.numerics.inversion.tapered import TaperedInverse
+from qlib.numerics.quadrature import gauss_panels
 from qlib.validation import Floats
 
-MAX_RESPONSE_ATOMS = 50_000
-_TOLERANCE = 1e-6
+_MOST_PAIRS = 10_000_000
 _ADVICE = "Usual causes are a time very near a kink or a jump, or far out in a heavy tail."
 
 
@@ -43,20 +49,29 @@ def station_moment(arrival_rate: float, service_moments: Floats, served: bool) -
 
 
 class _StationTime(ContinuousLaw):
-    """What the two laws share: the Pollaczek-Khinchine transform, and its inversion."""
+    """The wait plus a time Y, which is a service time B if `served`, and otherwise 0.
+
+    With r = λ(1 - B*(s)) / s, the transform is (1 - ρ)(1 + r + r² + ...) Y*(s). Each power of r
+    is smoother than the last, so only the first two or three bend too sharply to be inverted.
+    Those come from the tails of Y, Y + B and Y + B + B, which `SumTails` gives.
+    """
+
+    served: bool
+    _inverters: dict[object, TaperedInverse]
+    _sums: dict[tuple[int, int], SumTails]
+    _long_tails: dict[float, LongTail | None]
 
     def __init__(self, arrival_rate: float, service: SumTransform) -> None:
         self.arrival_rate, self.service = arrival_rate, service
         self.load = arrival_rate * service.mean
-        self._inverses: dict[str, TaperedInverse] = {}
+        self.__setstate__({})
 
-    @abstractmethod
-    def _estimate(self, kind: str, x: Floats) -> tuple[Floats, Floats]:
-        """Return the "pdf", "cdf" or "sf", and the part of its error that matters."""
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Begin with empty caches, which the earliest pickles lack."""
+        super().__setstate__({"_inverters": {}, "_sums": {}, "_long_tails": {}, **state})
 
-    @abstractmethod
-    def _transform(self, kind: str, s: NDArray[Any]) -> NDArray[Any]:
-        """Return the Laplace transform that `_invert` needs for this kind."""
+    def support(self) -> tuple[float, float]:
+        return self.service.delay * self.served, math.inf
 
     def _pdf(self, x: Floats) -> Floats:
         return self._checked("pdf", x)
@@ -67,231 +82,246 @@ class _StationTime(ContinuousLaw):
     def _sf(self, x: Floats) -> Floats:
         return self._checked("sf", x)
 
+    def _moment(self, n: int) -> float:
+        return station_moment(self.arrival_rate, self.service.moments(n + 1), self.served)
+
+    def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
+        return self.expand(s)[3] * (self.service.value(s) if self.served else 1)
+
     def _scale(self) -> float:
         return self.service.mean / (1 - self.load)
 
     def _checked(self, kind: str, x: Floats) -> Floats:
-        values, errors = self._estimate(kind, x)
-        for term in self.service.terms:
-            errors += self._lumping_error(kind, *term.lumps(np.maximum(x - self.service.delay, 0)))
-        warn_if_inaccurate(x, errors, _TOLERANCE * np.abs(values) + 1e-200, _ADVICE)
+        values, errors = self.estimate(kind, x)
+        is_small = np.abs(values) * (self._scale() if kind == "pdf" else 1) < 1e-5
+        allowed = np.where(is_small, 1e-6, 1e-7) * np.abs(values) + 1e-200
+        warn_if_inaccurate(x, errors, allowed, _ADVICE)
         return values
 
-    def _lumping_error(self, kind: str, masses: Floats, gaps: Floats) -> Floats:
-        """The error where a long lattice tail is replaced by fewer, heavier atoms."""
-        return self.arrival_rate / (1 - self.load) * masses * (1 if kind == "pdf" else gaps / 8)
+    def estimate(self, kind: str, x: Floats) -> Floats:
+        """Return the "pdf", "cdf" or "sf" at finite times in the support, and their errors."""
+        t, terms = x - self.support()[0], self.service.terms
+        results, todo = np.zeros((2, len(x))), t > 0
+        if not todo.all():
+            results[0, ~todo] = self._at_start(kind)
+        for listed in LISTED_ATOMS if any(term.is_endless for term in terms) else LISTED_ATOMS[:1]:
+            if (near := todo & (x <= self._sharp_until(listed))).any():
+                results[:, near] = self._near_bends(kind, x[near], listed)
+                todo &= ~near
+        far = todo & (t > 20 * self._scale()) & (kind != "cdf")
+        starts = 2 ** (np.floor(2 * np.log2(np.where(far, t, 1))) / 2)
+        for start in np.unique(starts[far]):
+            if start not in self._long_tails:
+                self._long_tails[start] = LongTail(self, start).if_needed()
+            if long_tail := self._long_tails[start]:
+                chosen = far & (starts == start)
+                results[:, chosen], todo[chosen] = long_tail(kind, t[chosen]), False
+        if todo.any():
+            late = (t >= self._scale()) & (kind == "pdf")  # there, the transform less 1 rounds less
+            for chosen, form in (todo & ~late, kind), (todo & late, "late pdf"):
+                results[:, chosen] = self.invert(form, None, t[chosen])
+            for term in (term for term in terms if term.is_endless):
+                # No inversion sees the steps of a lattice so far along it.
+                with quietly():
+                    steps = term.law.pmf(term.delay + np.floor(x[todo] - self.service.delay))
+                steps *= self.arrival_rate if kind == "pdf" else 1 - self.load
+                results[1, todo] += np.nan_to_num(steps) * (1 + self.served)
+        if kind == "sf":
+            results[1] += self.service.noise * self.load / (1 if self.decay_rate else 1 - self.load)
+        elif self.served:
+            self._mend_start(kind, x, results)
+        return results
 
-    def _terms(self, s: NDArray[Any]) -> tuple[Expansion, NDArray[Any], NDArray[Any]]:
-        """Return the service's expansion, the wait's transform W, and 1 - W."""
+    def _at_start(self, kind: str) -> float:
+        """The value at the least possible time."""
+        spare, terms = 1 - self.load, self.service.terms
+        # The chance that a service takes the least possible time.
+        least = math.prod(0.0 if term.onset[0] else term.onset[1] for term in terms)
+        atom = spare * (least if self.served else 1)
+        if kind != "pdf":
+            return atom if kind == "cdf" else 1 - atom if self.served else self.load
+        waiting = atom * self.arrival_rate * (1 if self.service.delay else 1 - least)
+        return waiting + (spare * self.service.first_density if self.served else 0)
+
+    def _mend_start(self, kind: str, x: Floats, results: Floats) -> None:
+        """Improve the tiny values that come early in a response, where inversion has few digits."""
+        rate, spare = self.arrival_rate, 1 - self.load
+        t = x - self.service.delay
+        poor = (t < self._scale()) & (results[1] > 1e-8 * np.abs(results[0]))
+        varying = [term for term in self.service.terms if term.shape != 0]
+        if len(varying) == 1 and not varying[0].is_atomic:
+            term = varying[0]
+            halving = 0.5 ** np.arange(50)
+            for k in np.flatnonzero(poor & (rate * t < 50)):
+                # While two services are unlikely to fit in, the wait's cdf grows as exp(rate t).
+                cuts = np.concatenate([t[k] * halving, t[k] * (1 - halving), term.edges])
+                y, weights = gauss_panels(np.unique(np.minimum(cuts, t[k])), 12)
+                below = term.cdf(np.append(y, [t[k] / 2, t[k]]))
+                value = below[-1] + rate * weights @ (np.exp(rate * (t[k] - y)) * below[:-2])
+                error = 2 * rate * t[k] * np.exp(rate * t[k]) * below[-2] * below[-1]
+                if kind == "pdf":
+                    value = term.weighted(1, 0, t[k]) + rate * value
+                    error = rate * (error + 2 * below[-2] * below[-1])
+                if spare * error < results[1, k]:
+                    results[:, k] = spare * value, spare * error
+        if kind == "pdf":  # a plot begins here, and needs no warning
+            results[1, poor & (results[1] < 1e-9 / self._scale())] = 0
+
+    def _sharp_until(self, listed: int) -> float:
+        """The time up to which the first powers of r are taken apart."""
+        ends = [term.listed(listed).values[-1] for term in self.service.terms if term.is_endless]
+        bends = sum(term.last_bend for term in self.service.terms)
+        return min(self.service.delay + min(ends, default=math.inf), 4 * bends)
+
+    def _weights(self, kind: str) -> list[Weights]:
+        """The first powers of r, as weights for `SumTails` on Y, Y + B and Y + B + B."""
+        spare, rate = 1 - self.load, (1 - self.load) * self.arrival_rate
+        if kind == "pdf":
+            return [(spare, -rate, rate), (0, rate, -2 * rate), (0, 0, rate)]
+        return [(0, spare, -spare), (0, 0, spare)]
+
+    def _near_bends(self, kind: str, x: Floats, listed: int) -> Floats:
+        results, apart = np.zeros((2, len(x))), []
+        # Each part need only be accurate beside a first guess at their total.
+        size = np.exp(-self.decay_rate * x) * self.load**2 / (self._scale() if kind == "pdf" else 1)
+        size *= 1e-2 * (1 - self.load) * bool(self.decay_rate)
+        for copies, weights in enumerate(self._weights(kind), self.served):
+            if copies and (copies, listed) not in self._sums:
+                total = SumTransform(self.service.terms * copies)
+                self._sums[copies, listed] = SumTails(
+                    total, self.arrival_rate, self.decay_rate, listed
+                )
+            apart.append(not copies or self._sums[copies, listed].is_feasible)
+            if copies and apart[-1]:
+                results += self._sums[copies, listed](weights, x, size)
+        if kind == "cdf":
+            results[0] = (1 - self.load) * (1 + self.load) - results[0]
+            results[1] += 1e-15 * (1 - self.load)
+        values, errors = self.invert(kind, tuple(apart), x - self.support()[0], results[0])
+        return np.array([values, errors + results[1]])
+
+    def expand(self, s: NDArray[Any]) -> tuple[Expansion, Expansion, NDArray[Any], NDArray[Any]]:
+        """Return the expansions of a service and of Y less its delay, ρ - r, and the wait's."""
         largest = 1e290 / self.service.mean  # beyond it, products overflow
         s = np.where(np.abs(s) > largest, largest, s)
-        service, spare = self.service.expand(s), 1 - self.load
-        excess = self.arrival_rate * service.remainder / s
-        return service, spare / (spare + excess), excess / (spare + excess)
+        own = self.service.expand(s, delayed=False)
+        service = expand_exponential(s * self.service.delay).plus(own)
+        excess = service.remainder * (self.arrival_rate / s)
+        own = own if self.served else Expansion(1 + 0 * s, 0 * s, 0 * s)
+        return service, own, excess, (1 - self.load) / (1 - self.load + excess)
+
+    def _transform(
+        self, kind: str, apart: tuple[bool, ...] | None, s: NDArray[Any]
+    ) -> NDArray[Any]:
+        """The transform, counted from the least time, without the sums that are taken `apart`."""
+        service, own, excess, wait = self.expand(s)
+        r = service.complement * (self.arrival_rate / s)
+        waited = wait * excess / (1 - self.load)  # this is 1 - wait
+        if apart is None:
+            value, complement = wait * own.value, waited + wait * own.complement
+            density = value if self.served else wait * r
+            forms = {"cdf": value / s, "sf": complement / s, "pdf": density}
+            return forms.get(kind, -complement)
+        if kind == "sf":
+            rest = excess * (self.load + r) + r**2 * own.complement
+            rest = (self.load**2 * waited + wait * rest) / s
+        else:
+            rest = wait * own.value * r**2 * (r if kind == "pdf" else 1 / s)
+        for is_apart, weights in zip(apart, self._weights(kind), strict=True):
+            if not is_apart:
+                term = weighted_transform(own, s, weights, self.arrival_rate)
+                rest = rest - term if kind == "cdf" else rest + term
+            own = own.plus(service)
+        return rest
 
     @cached_property
-    def _decay_rate(self) -> float:
+    def decay_rate(self) -> float:
         """The rate at which the tail falls, where the transform first blows up; 0 if heavy."""
-        rates = np.geomspace(1e-21, 1e3, 64) / self.service.mean
-        for _ in range(6):
+        low, high = 1e-21 / self.service.mean, 1e3 / self.service.mean
+        for _ in range(24 + 24 * (self.load > 0.9)):
+            middle = math.sqrt(low) * math.sqrt(high)
             with np.errstate(all="ignore"):
-                wait = self._terms(-rates)[1]
-            last = np.append(((wait >= 1) & (wait < np.inf))[1:-1], False).argmin()
-            rates = np.linspace(rates[last], rates[last + 1], 64)
-        return float(rates[0]) if rates[0] * self.service.mean > 1e-20 else 0.0
+                wait = self.expand(np.array([-middle]))[3][0]
+            low, high = (middle, high) if 1 <= wait < math.inf else (low, middle)
+        return low if low * self.service.mean > 1e-20 else 0.0
 
-    def _invert(self, kind: str, t: Floats, known: Floats | float = 0.0) -> tuple[Floats, Floats]:
+    def invert(
+        self, kind: str, apart: tuple[bool, ...] | None, t: Floats, known: Floats | float = 0.0
+    ) -> tuple[Floats, Floats]:
+        """Return `known` plus the inverse of `_transform`, and its error."""
         decays = kind != "cdf"
-        if kind not in self._inverses:
-            self._inverses[kind] = TaperedInverse(
-                partial(self._transform, kind),
-                shift=self._decay_rate * decays,
-                cost=self.service.cost,
-            )
+        if (kind, apart) not in self._inverters:
+            transform = partial(self._transform, kind, apart)
+            shift = self.decay_rate * decays
+            self._inverters[kind, apart] = TaperedInverse(transform, shift, self.service.cost)
         # A heavy tail is tabulated only so far.
-        horizon = 1e3 / self._decay_rate if self._decay_rate else 1e27 * self.service.mean
+        horizon = 1e3 / self.decay_rate if self.decay_rate else 1e27 * self.service.mean
         times = np.clip(t, 1e-280 * max(self.service.mean, 1), horizon)
-        values, errors = self._inverses[kind](times, known)
+        values, errors = self._inverters[kind, apart](times, known)
         errors[t > horizon / 2] += np.abs(values[t > horizon / 2] - (not decays))
         values[t > horizon] = not decays
-        if kind == "sf":
-            errors += self.service.noise * self.load / (1 if self._decay_rate else 1 - self.load)
         return values, errors
-
-    def _invert_density(self, t: Floats, typical: float) -> tuple[Floats, Floats]:
-        """Invert the transform early on, and the transform less 1 later, when it rounds less."""
-        values, errors = np.empty((2, len(t)))
-        early = t < self._scale()
-        for chosen, kind in ((early, "pdf"), (~early, "late pdf")):
-            values[chosen], errors[chosen] = self._invert(kind, t[chosen])
-        return values, np.where(early & (errors < 1e-9 * typical), 0, errors)
 
 
 class WaitingTime(_StationTime):
     r"""The wait in an M/G/1 queue, and equally its workload at a random instant.
 
     Its transform is :math:`(1-\rho)s / (s - \lambda + \lambda B^*(s))`, and it is zero with
-    probability :math:`1-\rho`. Values have a relative error near 1e-9, far into a light tail too.
-    An `AccuracyWarning` comes where it may pass 1e-6. Within 0.01% of a time at which a density
-    bends sharply, that estimate can fall short, and the density may have only five digits.
+    probability :math:`1-\rho`. Values have a relative error near 1e-9, at bends and far into a
+    light tail too. An `AccuracyWarning` comes where it may pass 1e-7, or 1e-6 in a far tail.
     """
+
+    served = False
 
     def atoms(self) -> tuple[Floats, Floats]:
         return np.zeros(1), np.array([1 - self.load])
 
-    def _moment(self, n: int) -> float:
-        return station_moment(self.arrival_rate, self.service.moments(n + 1), served=False)
-
-    def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
-        return self._terms(s)[1]
-
-    def _transform(self, kind: str, s: NDArray[Any]) -> NDArray[Any]:
-        service, wait, complement = self._terms(s)
-        # The wait is a geometric sum of residual services, and this is one term's transform.
-        residual = self.arrival_rate * service.complement / s
-        if kind == "cdf":
-            return wait / s
-        if not self.service.is_atomic:
-            return {"sf": complement / s, "pdf": wait * residual, "late pdf": -complement}[kind]
-        # The first residual services have the sharpest kinks, so `_estimate` adds them exactly.
-        if kind == "sf":
-            return complement * (self.load + (1 - self.load) * residual) / s
-        return wait * residual ** (3 if self._two_services else 2)
-
-    def _estimate(self, kind: str, x: Floats) -> tuple[Floats, Floats]:
-        idle_arrivals = (1 - self.load) * self.arrival_rate
-        if kind == "cdf" and self.load < 0.99:
-            values, errors = self._estimate("sf", x)
-            return 1 - values, errors
-        if kind != "cdf" and self.service.is_atomic:
-            values, errors = self._invert(kind, x, idle_arrivals * self._first_residuals(kind, x))
-        elif kind == "pdf":
-            values, errors = self._invert_density(x, idle_arrivals)
-        else:
-            values, errors = self._invert(kind, x)
-        instant = math.prod(term.chance_of_zero for term in self.service.terms)
-        at_zero = {"sf": self.load, "cdf": 1 - self.load, "pdf": idle_arrivals * (1 - instant)}
-        values[x == 0], errors[x == 0] = at_zero[kind], 0
-        return values, errors
-
-    @cached_property
-    def _two_services(self) -> SumTransform | None:
-        """The sum of two discrete service times, if it has few values and so sharp kinks."""
-        few = len(self.service.atoms[0]) <= 100
-        return SumTransform(self.service.terms * 2) if few else None
-
-    def _first_residuals(self, kind: str, x: Floats) -> Floats:
-        """Return the terms that `_transform` leaves out, over the rate of arrivals to no queue."""
-        tail, area = _tail_and_area(*self.service.atoms, x)
-        if kind == "sf":
-            return area
-        if not self._two_services:
-            return tail
-        return tail + self.arrival_rate * (
-            _tail_and_area(*self._two_services.atoms, x)[1] - 2 * area
-        )
-
-
-def _tail_and_area(values: Floats, masses: Floats, x: Floats) -> tuple[Floats, Floats]:
-    """Return P(B > x) and its integral from x on, for a discrete B."""
-    tail = np.append(np.cumsum(masses[::-1])[::-1], 0)
-    area = np.append(np.cumsum((tail[1:-1] * np.diff(values))[::-1])[::-1], [0, 0])
-    following = values.searchsorted(x, side="right")
-    return tail[following], area[following] + tail[following] * (
-        np.append(values, 0)[following] - x
-    )
+    def _rvs(self, count: int, rng: np.random.Generator) -> Floats:
+        if count < 5000:
+            return super()._rvs(count, rng)
+        # The quantile function to about six digits, which no simulation can tell from exact.
+        waits, z = np.zeros(count), rng.logistic(size=rng.binomial(count, self.load))
+        if len(z):
+            grid = np.linspace(z.min() - 0.01, z.max() + 0.01, 2000)
+            quantiles = self.isf(self.load * expit(-grid))
+            waits[: len(z)] = PchipInterpolator(grid, quantiles)(z)
+        return rng.permutation(waits)
 
 
 class ResponseTime(_StationTime):
     """The wait plus the service time in an M/G/1 queue, as accurate as `WaitingTime`.
 
-    Close to the shortest possible time, where the cdf and density are tiny, the error is absolute.
-    A discrete service time may have at most 50,000 values with a probability above 1e-16.
+    `atoms` leaves out those of probability below 1e-16, and lists only the start of a power tail.
     """
 
-    def __init__(self, arrival_rate: float, service: SumTransform) -> None:
-        super().__init__(arrival_rate, service)
-        self._wait = WaitingTime(arrival_rate, service)
-        if (count := len(self.atoms()[0])) > MAX_RESPONSE_ATOMS:
-            raise ModelError(
-                f"increments must add up to at most {MAX_RESPONSE_ATOMS} likely values for the "
-                f"law of the response time; got {count}"
-            )
+    served = True
 
-    def support(self) -> tuple[float, float]:
-        return self.service.delay, math.inf
+    @cached_property
+    def wait(self) -> WaitingTime:
+        """The law of the wait that is part of this time."""
+        return WaitingTime(self.arrival_rate, self.service)
 
     def atoms(self) -> tuple[Floats, Floats]:
-        if not self.service.is_atomic:
+        return self._atoms
+
+    @cached_property
+    def _atoms(self) -> tuple[Floats, Floats]:
+        if not all(len(term.listed().values) for term in self.service.terms):
             return super().atoms()
-        values, masses = self.service.atoms
-        kept = masses > 1e-16
+        total = ZERO
         for term in self.service.terms:
-            kept &= term.lumps(values - self.service.delay)[0] == 0
-        return values[kept], (1 - self.load) * masses[kept]
-
-    def _lumping_error(self, kind: str, masses: Floats, gaps: Floats) -> Floats:
-        return super()._lumping_error(kind, masses, gaps) + masses / (gaps if kind == "pdf" else 2)
-
-    def _moment(self, n: int) -> float:
-        return station_moment(self.arrival_rate, self.service.moments(n + 1), served=True)
-
-    def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
-        service, wait, _ = self._terms(s)
-        return wait * service.value
-
-    def _transform(self, kind: str, s: NDArray[Any]) -> NDArray[Any]:
-        """Time is counted from the end of the service's fixed delay, which removes a kink."""
-        own, wait, complement = self._terms(s)
-        residual = self.arrival_rate * own.complement / s
-        if self.service.delay:
-            own = self.service.expand(s, delayed=False)
-        if kind == "pdf after a wait":
-            return wait * residual * own.value
-        value, complement = wait * own.value, complement + wait * own.complement
-        return {"cdf": value / s, "sf": complement / s, "pdf": value, "late pdf": -complement}[kind]
-
-    def _estimate(self, kind: str, x: Floats) -> tuple[Floats, Floats]:
-        if self.service.is_atomic:
-            chunks = np.array_split(x, 1 + len(x) * len(self.service.atoms[0]) // 4_000_000)
-            values, errors = np.hstack([self._mix(kind, chunk) for chunk in chunks])
-            return values, errors
-        t = x - self.service.delay
-        varying = [term for term in self.service.terms if term.shape != 0]
-        if kind == "pdf" and len(varying) == 1 and varying[0].law.support()[1] < math.inf:
-            # A customer who does not wait brings the density's jumps, and is added exactly.
-            with quietly():
-                unhindered = (1 - self.load) * varying[0].law.pdf(t + varying[0].delay)
-            values, errors = self._invert("pdf after a wait", t, unhindered)
-            errors[(t < self._scale()) & (errors < 1e-9 / self._scale())] = 0
-        elif kind == "pdf":
-            values, errors = self._invert_density(t, 1 / self._scale())
-        else:
-            values, errors = self._invert(kind, t)
-        if (t == 0).any():
-            values[t == 0] = self._first_density() if kind == "pdf" else kind == "sf"
-        errors[(t == 0) | ((kind == "cdf") & (errors < 1e-9))] = 0
-        return values, errors
+            short = term.listed().far_mass < 1e-16 or not self.decay_rate
+            more = total.plus(term.listed(LISTED_ATOMS[0 if short else -1]), _MOST_PAIRS)
+            if more is None:
+                warn_accuracy("increments add up to too many values to list, so none is listed")
+                return super().atoms()
+            total = more
+        likely = total.masses > 1e-16
+        values = self.service.delay + total.values[likely]
+        return read_only((values, (1 - self.load) * total.masses[likely]))
 
     def _rvs(self, count: int, rng: np.random.Generator) -> Floats:
-        if not self.service.is_atomic:
-            return super()._rvs(count, rng)
-        values, masses = self.service.atoms
-        return self._wait.rvs(count, rng) + rng.choice(values, count, p=masses / masses.sum())
-
-    def _first_density(self) -> float:
-        powers, factors = zip(*(term.onset() for term in self.service.terms), strict=True)
-        finite = (1 - self.load) * math.prod(factors)
-        return 0.0 if sum(powers) > 1 else finite if sum(powers) == 1 else math.inf
-
-    def _mix(self, kind: str, x: Floats) -> Floats:
-        """Average a function of the wait over a discrete service time, so jumps stay exact."""
-        values, masses = self.service.atoms
-        reached = values <= x.max()
-        waits, where = np.unique(x[:, None] - values[reached], return_inverse=True)
-        table = np.zeros((2, len(waits)))
-        table[0, waits < 0] = kind == "sf"
-        table[:, waits >= 0] = self._wait._estimate(kind, waits[waits >= 0])
-        mixed = table[:, where.reshape(len(x), -1)] @ masses[reached]
-        mixed[0] += (kind == "sf") * masses[~reached].sum()
-        return mixed
+        total = self.wait.rvs(count, rng)
+        for term in self.service.terms:
+            total += with_fast_quantiles(term.law).rvs(size=count, random_state=rng)
+        return total

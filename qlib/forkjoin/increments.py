@@ -1,14 +1,18 @@
 """The increments D_k = B_k - B_{k+1} of ordered service times."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expm1, log1p
 
 from qlib import validation
 from qlib.classic.mg1_times import ResponseTime, WaitingTime
 from qlib.laws.continuous import ContinuousLaw
-from qlib.laws.general import GeneralLaw, general_law
+from qlib.laws.general import GeneralLaw
 from qlib.laws.general_transform import GeneralTransform, SumTransform
 from qlib.laws.quantiles import with_fast_quantiles
 from qlib.validation import Floats
@@ -23,8 +27,12 @@ class Increments(ABC):
     rounding = 0.0  # the absolute error of `complement`, where it is not merely relative
 
     @abstractmethod
-    def complement(self, u: Floats) -> Floats:
-        """Return 1 - E exp(-u . D) for each row of the non-negative matrix u."""
+    def value(self, u: NDArray[Any]) -> Any:
+        """Return E exp(-u . D), for a vector u with no negative real part."""
+
+    @abstractmethod
+    def complement(self, u: NDArray[Any]) -> NDArray[Any]:
+        """Return 1 - E exp(-u . D) for each row of a matrix of such vectors."""
 
     @abstractmethod
     def service_moments(self, station: int, n: int) -> Floats:
@@ -51,7 +59,7 @@ class IndependentIncrements(Increments):
         shared: dict[int, GeneralTransform] = {}
         for k, law in enumerate(given):
             if id(law) not in shared:
-                shared[id(law)] = GeneralTransform(general_law(f"increments[{k}]", law))
+                shared[id(law)] = GeneralTransform(law, f"increments[{k}]")
         self.terms = [shared[id(law)] for law in given]
         self.laws: tuple[GeneralLaw, ...] = tuple(term.law for term in self.terms)
         self.means = np.array([term.mean for term in self.terms])
@@ -64,18 +72,23 @@ class IndependentIncrements(Increments):
             if term.shape is None
         ]
 
-    def complement(self, u: Floats) -> Floats:
-        with np.errstate(over="ignore", divide="ignore"):
-            exponent = (
-                u @ self._delays + np.log1p(np.minimum(u * self._scales, 1e300)) @ self._shapes
-            )
+    def value(self, u: NDArray[Any]) -> Any:
+        pairs = zip(self.terms, u[:, None], strict=True)
+        return math.prod(term.value(s)[0] for term, s in pairs if s)
+
+    def complement(self, u: NDArray[Any]) -> NDArray[Any]:
+        with np.errstate(all="ignore"):
+            scaled = u * self._scales
+            scaled[np.isinf(scaled)] = 1e300
+            exponent = u @ self._delays + log1p(scaled) @ self._shapes
             for term, columns in self._tabled:
                 s, where = np.unique(u[:, columns], return_inverse=True)
-                complements = np.zeros(len(s))
+                complements = np.zeros_like(s)
                 if s.any():
-                    complements[s > 0] = np.minimum(term.expand(s[s > 0]).complement, 1)
-                exponent -= np.log1p(-complements)[where].reshape(len(u), -1).sum(axis=1)
-        return -np.expm1(-exponent)
+                    complements[s != 0] = term.expand(s[s != 0]).complement
+                exponent -= log1p(-complements)[where].reshape(len(u), -1).sum(axis=1)
+            # A transform that has rounded to 0 or just below has no finite logarithm.
+            return np.where(exponent.real < np.inf, -expm1(-exponent), 1)
 
     def service_moments(self, station: int, n: int) -> Floats:
         return SumTransform(self.terms[station:]).moments(n)

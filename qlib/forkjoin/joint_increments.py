@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from qlib import validation
 from qlib.classic.mg1_times import station_moment
@@ -37,34 +37,34 @@ class JointIncrements(Increments):
         if not (sampler is None or callable(sampler)):
             validation.refuse("sampler", sampler, "be None or a function of count and rng")
         self.transform, self.sampler = transform, sampler
-        if abs((at_zero := self._value(0 * self.means)) - 1) > 1e-12:
+        if abs((at_zero := self.value(0 * self.means)) - 1) > 1e-12:
             validation.refuse("transform", at_zero, "be 1 at u = 0")
         for k, mean in enumerate(self.means):
             # A heavy tail approaches its slope slowly, so only a plain mismatch is refused.
             step = 1e-9 / (mean or self.means.sum() or 1.0)
-            slope = (1 - self._value(step * (np.arange(len(self.means)) == k))) / step
+            slope = (1 - self.value(step * (np.arange(len(self.means)) == k))) / step
             if not 0.9 * mean <= slope <= mean + 1e-13 / step:
                 validation.refuse(f"means[{k}]", mean, f"match the transform's slope, {slope:.4g}")
 
     def __repr__(self) -> str:
         return f"<joint transform with means {brief(self.means)}>"
 
-    def _value(self, u: Floats) -> float:
+    def value(self, u: NDArray[Any]) -> Any:
         try:
             value = complex(self.transform(u.copy()))
         except (TypeError, ValueError, IndexError) as error:
             raise ModelError(
-                f"transform must map a vector of {len(u)} numbers, one for each of the means, to "
-                f"one number; got {error!r}"
+                f"transform must map a vector of {len(u)} {u.dtype} numbers, one for each of the "
+                f"means, to one number; got {error!r}"
             ) from error
-        if not 0 <= value.real <= 1 + 1e-12:
-            validation.refuse("transform", value.real, f"be between 0 and 1 at u = {brief(u)}")
-        return value.real
+        if not 0 <= (size := abs(value) if np.iscomplexobj(u) else value.real) <= 1 + 1e-12:
+            validation.refuse("transform", size, f"be between 0 and 1 in size at u = {brief(u)}")
+        return value if np.iscomplexobj(u) else value.real
 
-    def complement(self, u: Floats) -> Floats:
-        linear = u @ self.means
-        exact = np.clip([1 - self._value(row) for row in u], 0, linear)
-        return np.where(linear < 1e-8, linear, exact)  # there, subtracting from 1 loses more
+    def complement(self, u: NDArray[Any]) -> NDArray[Any]:
+        exact = 1 - np.array([self.value(row) for row in u])
+        # Near 0, subtracting from 1 loses more than the straight line does.
+        return np.where(np.abs(u) @ self.means < 1e-8, u @ self.means, exact)
 
     def _along(self, direction: Floats, s: Any) -> Any:
         """Return the transform of direction . D, at a number or a vector s."""
@@ -80,7 +80,7 @@ class JointIncrements(Increments):
         """Whether the transform can take many vectors at once, as "rows" or as "columns"."""
         size = len(self.means)
         rows = np.sqrt(np.arange(size * (size + 1))).reshape(-1, size) / size / self.means.sum()
-        expected = [self._value(row) for row in rows]
+        expected = [self.value(row) for row in rows]
         for layout, matrix in (("rows", rows), ("columns", rows.T)):
             with contextlib.suppress(TypeError, ValueError, IndexError):
                 values = self.transform(matrix.copy())

@@ -31,29 +31,47 @@ class LargestExponential(ContinuousLaw):
         self.rates, self.counts = np.unique(rates, return_counts=True)
 
     def _log_cdf_and_pdf(self, t: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Return the logarithm of the cdf, and the density, at real or complex times."""
-        log_cdf, pdf = np.empty_like(t), np.empty_like(t)
+        """Return the logarithms of the cdf and of the density, at real or complex times."""
+        log_cdf, log_pdf = np.empty_like(t), np.empty_like(t)
         step = max(1, _CHUNK_ENTRIES // len(self.rates))
         for start in range(0, len(t), step):
             part = slice(start, start + step)
-            with np.errstate(over="ignore", divide="ignore"):
+            with np.errstate(all="ignore"):
                 x = np.outer(t[part], self.rates)
-                x[x == 0] = 1e-300
-                running, done = np.exp(-x), -special.expm1(-x)
-                logs = np.where(x.real < 1, np.log(done), special.log1p(-running))
-            log_cdf[part] = logs @ self.counts
-            others_done = np.exp(log_cdf[part, None] - logs)
-            pdf[part] = (others_done * running) @ (self.counts * self.rates)
-        return log_cdf, pdf
+                logs = np.where(x.real < 1, np.log(-special.expm1(-x)), special.log1p(-np.exp(-x)))
+                logs = np.where(abs(x) < 1e-290, np.log(t[part, None]) + np.log(self.rates), logs)
+                log_cdf[part] = logs @ self.counts
+                # Each time may be the last to end. The slowest has the largest term of this sum.
+                terms = -x - logs
+                shares = np.exp(np.nan_to_num(terms - terms[:, :1]))
+                log_pdf[part] = (log_cdf[part] - logs[:, 0]) - x[:, 0]
+                log_pdf[part] += np.log(shares @ (self.counts * self.rates))
+        log_pdf[t == 0] = math.log(self.rates[0]) if self.counts.sum() == 1 else -math.inf
+        return log_cdf, log_pdf
+
+    def _logcdf(self, x: Floats) -> Floats:
+        return self._log_cdf_and_pdf(x)[0]
+
+    def _logpdf(self, x: Floats) -> Floats:
+        return self._log_cdf_and_pdf(x)[1]
+
+    def _logsf(self, x: Floats) -> Floats:
+        logs = np.log(np.maximum(self._sf(x), 1e-200))
+        # So far out, two times that both run on are too rare to count.
+        with np.errstate(over="ignore"):
+            logs[logs < -400] = [
+                special.logsumexp(-t * self.rates, b=self.counts) for t in x[logs < -400]
+            ]
+        return logs
 
     def _cdf(self, x: Floats) -> Floats:
-        return np.where(x > 0, np.exp(self._log_cdf_and_pdf(x)[0]), 0)
+        return np.exp(self._logcdf(x))
 
     def _sf(self, x: Floats) -> Floats:
-        return np.abs(np.expm1(self._log_cdf_and_pdf(x)[0]))
+        return np.abs(np.expm1(self._logcdf(x)))
 
     def _pdf(self, x: Floats) -> Floats:
-        return self._log_cdf_and_pdf(x)[1] * ((x > 0) | (self.counts.sum() == 1))
+        return np.exp(self._logpdf(x))
 
     def _scale(self) -> float:
         return float(1 / self.rates[0])
@@ -75,7 +93,7 @@ class LargestExponential(ContinuousLaw):
         # would meet times at which the product of many factors is huge.
         tilt = np.exp(-1j / (2 + math.log(self.counts.sum()))) if s.imag.any() else 1.0
         t, weights = self._rule(np.abs(s).max())
-        masses = tilt * weights * self._log_cdf_and_pdf(tilt * t)[1]
+        masses = tilt * weights * np.exp(self._log_cdf_and_pdf(tilt * t)[1])
         with np.errstate(over="ignore"):
             values = np.array(
                 [np.exp(-complex(p.real, abs(p.imag)) * tilt * t) @ masses for p in s]

@@ -6,14 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
-from scipy.optimize.elementwise import find_root
 
 from qlib import validation
 from qlib.classic.mg1_times import waiting_moments
-from qlib.errors import ModelError, UnstableError, warn_accuracy
+from qlib.errors import ModelError, UnstableError
 from qlib.forkjoin.increments import Increments, IndependentIncrements
 from qlib.forkjoin.joint_increments import JointIncrements, Sampler
+from qlib.forkjoin.joint_transforms import busy_period_transform, workload_transform
 from qlib.forkjoin.simulator import simulate_ordered
 from qlib.frozen import Frozen
 from qlib.laws.continuous import ContinuousLaw
@@ -37,7 +36,7 @@ class OrderedForkJoin(Frozen):
     arrival_rate : float
         The rate :math:`\lambda` of customers.
     increments : sequence of laws
-        A frozen ``scipy.stats`` law or `Deterministic` for each station; at most 2000 of them.
+        A law for each station, as `MG1` takes for its service; at most 2000 of them.
         ``Deterministic(0)`` makes a station identical to the next.
 
     Attributes
@@ -102,37 +101,19 @@ class OrderedForkJoin(Frozen):
         """
         return cls(arrival_rate, JointIncrements(transform, means, sampler))
 
-    def workload_lst(self, s: ArrayLike) -> float:
-        r"""Return the joint transform :math:`E \exp(-\sum_k s_k W_k)`, for real :math:`s_k \ge 0`.
+    def workload_lst(self, s: ArrayLike) -> Any:
+        r"""Return the joint transform :math:`E \exp(-\sum_k s_k W_k)`, for real or complex s.
 
-        With :math:`S_k = s_1 + \dots + s_k`, it is
+        The workloads are ordered, so an entry may be negative, as long as no partial sum
+        :math:`S_k = s_1 + \dots + s_k` has a negative real part. The transform is
 
         .. math:: (1 - \rho_1) \prod_k \frac{S_k - z_{k-1}}{S_k - z_k},
 
-        where :math:`z_0 = 0`, and :math:`z_k` is the root in :math:`[0, S_k]` of
+        where :math:`z_0 = 0`, and :math:`z_k` is the root in the right half-plane of
         :math:`z = \lambda(1 - \gamma(S_1, \dots, S_k, z, \dots, z))`. For two stations this is
         (4.15), and for more it takes the place of Theorem 17.
         """
-        sums = self._partial_sums(s)
-        # Stations before the first positive argument give factors 0/0, and play no part.
-        kept = np.flatnonzero(self.loads[0] * sums > 1e-200 * self.arrival_rate)
-        if not kept.size:
-            return 1.0
-        limits = np.minimum(sums, self.arrival_rate)
-
-        def excess(share: Floats, k: Any) -> Floats:
-            share, k = np.atleast_1d(share, k)
-            fixed = np.arange(len(sums)) <= k[:, None]
-            u = np.where(fixed, sums, (share * limits[k])[:, None])
-            return share - self._increments.complement(u) * (self.arrival_rate / limits[k])
-
-        roots = find_root(excess, (0.0, 1.0), args=(kept,), tolerances={"xatol": 1e-17}).x
-        roots, sums, spare = roots * limits[kept], sums[kept], 1 - self.loads[kept[0]]
-        if (error := self._increments.rounding * self.arrival_rate / sums[0]) > 1e-8 * spare:
-            warn_accuracy(
-                f"s is so small that the transform may be off by {min(error, 1e-8) / spare:.0e}"
-            )
-        return min(float(spare * np.prod((sums - np.append(0, roots[:-1])) / (sums - roots))), 1.0)
+        return self._joint(workload_transform, s)
 
     def workload(self, node: int) -> ContinuousLaw:
         """Return the law of one station's workload, which is zero with probability 1 - load."""
@@ -160,29 +141,15 @@ class OrderedForkJoin(Frozen):
         covariance = variances[1] + self.arrival_rate * mixed / (2 * (1 - self.loads[j]))
         return min(float(covariance / np.sqrt(variances).prod()), 1.0)
 
-    def busy_period_lst(self, s: ArrayLike) -> float:
+    def busy_period_lst(self, s: ArrayLike) -> Any:
         r"""Return the joint transform of the busy periods begun by an arrival to an empty system.
 
         It is :math:`\gamma(u_1, \dots, u_c)`, where in turn :math:`u_k` solves
         :math:`u = S_k + \lambda(1 - \gamma(u_1, \dots, u_{k-1}, u, \dots, u))`.
-        Its error is absolute, about 1e-15.
+        It takes the same arguments as `workload_lst`. For real ones its error is relative,
+        however small the value.
         """
-        sums = self._partial_sums(s)
-        u = np.zeros((1, len(sums)))
-
-        def excess(share: float, k: int, limit: float) -> float:
-            u[0, k:] = sums[k] + share * limit
-            return share - self._increments.complement(u)[0] * self.arrival_rate / limit
-
-        for k in np.flatnonzero(sums).tolist():
-            limit = min(self.arrival_rate, 2 * sums[k] / (1 - self.loads[0]))
-            share = (
-                1.0
-                if excess(1, k, limit) <= 0
-                else brentq(excess, 0, 1, (k, limit), 1e-17, maxiter=500)
-            )
-            u[0, k:] = sums[k] + share * limit
-        return float(1 - self._increments.complement(u)[0])
+        return self._joint(busy_period_transform, s)
 
     def busy_period_correlation(self, i: int = 0, j: int = 1) -> float:
         """Return the correlation of two of those busy periods. It needs finite second moments."""
@@ -229,11 +196,19 @@ class OrderedForkJoin(Frozen):
             return Deterministic(0)
         return self._increments.station_time(self.arrival_rate, station, served)
 
-    def _partial_sums(self, s: object) -> Floats:
-        arguments = validation.non_negative_array("s", s, 1, 10**6)
-        if arguments.shape != self.loads.shape:
-            validation.refuse("s", s, f"have one entry for each of {len(self.loads)} stations")
-        return np.cumsum(np.minimum(arguments, min(1e200 * self.arrival_rate, 1e300)))
+    def _joint(self, transform: Callable[..., Any], s: object) -> Any:
+        arguments = validation.points("s", s, allow_complex=True)
+        if arguments.shape != self.loads.shape or not np.isfinite(arguments).all():
+            rule = f"have one finite entry for each of {len(self.loads)} stations"
+            validation.refuse("s", s, rule)
+        arguments /= np.maximum(np.abs(arguments) / min(1e200 * self.arrival_rate, 1e300), 1)
+        sums = np.cumsum(arguments)
+        # Entries that are meant to cancel, such as 0.3, -0.1 and -0.2, can round to just below 0.
+        if (sums.real < -1e-15 * np.cumsum(np.abs(arguments))).any():
+            validation.refuse("s", s, "have no partial sum with a negative real part")
+        sums -= np.minimum(sums.real, 0)
+        value = transform(self.arrival_rate, self.loads, self._increments, sums)
+        return complex(value) if np.iscomplexobj(sums) else min(float(value), 1.0)
 
     def _moments(self, i: int, j: int, order: int) -> list[Floats]:
         """The service moments that a correlation needs, if it exists."""

@@ -1,54 +1,49 @@
 """The Laplace-Stieltjes transform of a general law, and of a sum of independent ones."""
 
+import copy
 import math
 import warnings
 from collections import Counter
 from collections.abc import Iterable
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 from scipy import special
 
-from qlib.errors import ModelError, warn_accuracy
+from qlib.errors import warn_accuracy
 from qlib.frozen import brief
+from qlib.laws.atoms import ZERO, Atoms
 from qlib.laws.deterministic import Deterministic
-from qlib.laws.general import GeneralLaw, is_discrete, lacks, standard_form, tail_index, true_moment
+from qlib.laws.expansion import (
+    NEGLIGIBLE,
+    Excess,
+    Expansion,
+    Table,
+    expand_exponential,
+    expand_gamma,
+)
+from qlib.laws.general import (
+    breaks,
+    general_law,
+    is_discrete,
+    lacks,
+    mixed_atoms,
+    quietly,
+    standard_form,
+    tail_index,
+    true_moment,
+)
 from qlib.laws.grid import Grid
 from qlib.laws.panels import TailPanels
-from qlib.numerics.piecewise_laplace import PiecewiseLaplace, fit_panels
+from qlib.laws.tabulated import Tabulated
+from qlib.numerics.quadrature import gauss_panels
 from qlib.validation import Floats
 
-MAX_ATOMS = 20_000
-_MAX_PAIRS = 10_000_000
-_NEGLIGIBLE = 1e-250
-_REMAINDER_SERIES = 1 / special.factorial(np.arange(2, 17))
-
-
-class Expansion(NamedTuple):
-    """A transform with its first terms removed. Subtracting them afterwards would cancel."""
-
-    value: NDArray[Any]  # E exp(-sX)
-    complement: NDArray[Any]  # 1 - value
-    remainder: NDArray[Any]  # value - 1 + s E X
-
-    def plus(self, other: "Expansion") -> "Expansion":
-        """Return the expansion for the sum of two independent times."""
-        return Expansion(
-            self.value * other.value,
-            self.complement + self.value * other.complement,
-            self.remainder + other.remainder + self.complement * other.complement,
-        )
-
-
-def expand_exponential(x: NDArray[Any]) -> Expansion:
-    """Return the expansion of exp(-x), which is that of a constant time."""
-    complement = -special.expm1(-x)
-    remainder, small = x - complement, np.abs(x) < 0.5
-    remainder[small] = x[small] ** 2 * polynomial.polyval(-x[small], _REMAINDER_SERIES)
-    return Expansion(np.exp(-x), complement, remainder)
+LISTED_ATOMS = (20_000, 2**17, 2**20)  # how much of an endless lattice is listed, as need grows
+_EXPONENTS = np.append(2.0 ** np.arange(-50, 2), np.arange(0, 750, 4))
+_Table = Table  # the name under which it was first pickled
 
 
 class GeneralTransform:
@@ -56,20 +51,23 @@ class GeneralTransform:
 
     If X is a gamma time, `shape` is its shape; for a constant it is 0. For any other law it is
     None, and a table of polynomials gives the transform to about 1e-14, for real or complex s.
+    `name` is the parameter that holds the law, for messages.
     """
 
-    def __init__(self, law: GeneralLaw) -> None:
-        self.law = law
+    name = "increments"
+
+    def __init__(self, law: object, name: str = "law") -> None:
+        self.law, self.name = general_law(name, law, mixed=True), name
         self.mean = self._moment(1)
-        self.delay, self.scale = float(law.support()[0]), 1.0
+        self.delay, self.scale = float(self.law.support()[0]), 1.0
         self.shape: float | None = None
-        self.is_atomic = isinstance(law, Deterministic) or is_discrete(law)
+        self.is_atomic = isinstance(self.law, Deterministic) or is_discrete(self.law)
         self._moments = [1.0, self.mean]
-        if isinstance(law, Deterministic) or self.mean <= self.delay:
-            self.shape = 0.0
+        if isinstance(self.law, Deterministic) or self.mean <= self.delay:
+            self.shape, self.is_atomic = 0.0, True
             return
-        self._standard, _, self.scale = standard_form(law)
-        if law.dist.name in ("expon", "gamma", "erlang"):
+        self._standard, _, self.scale = standard_form(self.law)
+        if self.law.dist.name in ("expon", "gamma", "erlang"):
             self.shape = float(self._standard.mean())
 
     def moments(self, n: int) -> Floats:
@@ -81,155 +79,182 @@ class GeneralTransform:
     def _moment(self, n: int) -> float:
         if lacks(self.law, "_munp") and (n > 3 or lacks(self.law, "_stats")):
             # Without a formula scipy integrates or sums, and can miss most of a long tail.
-            return self._grid.moment(n, self._grid.nodes.masses)
+            if self.grid.panels:
+                return self.grid.moment(n, self.grid.nodes.masses)
+            with np.errstate(over="ignore"):
+                return float(self.grid.atoms.masses @ self.grid.atoms.values**n)
         return true_moment(self.law, n)
 
     @cached_property
-    def _grid(self) -> Grid:
-        return Grid("increments", self.law)
+    def grid(self) -> Grid:
+        """A quadrature rule for the law."""
+        return Grid(self.name, self.law)
 
     @cached_property
-    def chance_of_zero(self) -> float:
-        """The probability that the time is exactly zero."""
-        return self.onset()[1] if self.is_atomic and self.delay == 0 else 0.0
-
     def onset(self) -> tuple[float, float]:
-        """Return p and c such that, less its delay, the law's transform falls like c s**-p."""
-        if self.shape is not None:
-            with np.errstate(over="ignore"):
+        """The p and c such that, less its delay, the law's transform falls like c s**-p."""
+        with quietly():
+            if self.shape is not None:
                 return self.shape, float(np.float64(self.scale) ** -self.shape)
-        if self.is_atomic:
-            return 0.0, float(self.law.pmf(self.delay))
-        with np.errstate(divide="ignore"):
-            density = float(self.law.pdf(self.delay))
-        # Only which side of 1 the power lies on is known, unless the density is finite.
-        return (2.0 if density == 0 else 0.5 if density == math.inf else 1.0), density
+            values, masses = self.listed()[:2]
+            if self.is_atomic or 0 in values:
+                return 0.0, float(masses[values == 0].sum())
+            if 0 < (density := float(self.law.pdf(self.delay))) < math.inf:
+                return 1.0, density
+            # The density's formula may fail at the end itself, so read the power from the cdf.
+            low = self._standard.support()[0]
+            step = 2.0**-36 * low if low else 2.0**-100 * self._standard.median()
+            near, further = self._standard.cdf(low + step * np.array([1, 2]))
+            power = float(np.log2(further / near)) if near > 0 else 2.0
+            return power, float(near * special.gamma(power + 1) / (step * self.scale) ** power)
 
-    @cached_property
-    def atoms(self) -> tuple[Floats, Floats]:
-        """The values of a discrete law, less its delay, and their probabilities.
-
-        A power tail has too many to list, so beyond `MAX_ATOMS` quadrature nodes stand for them.
-        """
+    def listed(self, count: int = LISTED_ATOMS[0]) -> Atoms:
+        """Return the atoms, less the delay. Of an endless lattice, `count` likely ones."""
         if self.shape == 0:
-            return np.zeros(1), np.ones(1)
-        law, start = self._standard, self._standard.support()[0]
-        if hasattr(law.dist, "xk"):
-            return law.dist.xk[law.dist.pk > 0] - float(start), law.dist.pk[law.dist.pk > 0]
-        lowest = max(start, math.floor(self.mean - self.delay + start) - MAX_ATOMS // 2)
-        values = lowest + np.arange(MAX_ATOMS, dtype=float)
-        masses = law.pmf(values)
-        if lowest == start and self._is_heavy:
-            far, lumps = _lump_tail(law, start + MAX_ATOMS - 0.5)
-            values, masses = np.append(values, far), np.append(masses, lumps)
-        omitted = 1 - math.fsum(masses)
-        problem = f"{brief(self.law)} has probability {omitted:.1e} outside {MAX_ATOMS} values"
-        if omitted > 1e-6:
-            raise ModelError(f"a discrete law must have fewer likely values: {problem}")
-        if omitted > 1e-10:
-            warn_accuracy(problem)
-        return values[masses > _NEGLIGIBLE] - start, masses[masses > _NEGLIGIBLE]
+            return ZERO
+        values, masses = self.grid.atoms[:2] if self.is_atomic else mixed_atoms(self.law)
+        if not self.is_endless:
+            steps = values[masses > NEGLIGIBLE] - self.delay
+            is_whole = self.is_atomic and not hasattr(self.law.dist, "xk")
+            return Atoms(steps.round() if is_whole else steps, masses[masses > NEGLIGIBLE])
+        if count not in self._lists:
+            low = self._standard.support()[0]
+            steps = round(values[(masses > 1e-30).argmax()] - self.delay) + np.arange(count + 0.0)
+            with quietly():
+                masses = self._standard.pmf(low + steps)
+            tail = self._far_lattice
+            start = np.clip(math.log(steps[-1] + 0.5), tail.left, tail.right)
+            far = tail.nodes(start, tail.right)
+            # Part of a power tail's mean may lie beyond every node.
+            rest = self.mean - self.delay - steps @ masses
+            moment = rest if rest > 1e-6 * self.mean else (far.values - low) @ far.masses
+            likely = masses > NEGLIGIBLE
+            self._lists[count] = Atoms(steps[likely], masses[likely], far.masses.sum(), moment)
+        return self._lists[count]
 
     @cached_property
-    def _is_heavy(self) -> bool:
-        return tail_index(self.law) < math.inf
-
-    def lumps(self, x: Floats) -> tuple[Floats, Floats]:
-        """Return the probability and spacing of the stand-in atoms near x, or 0 and 1 if none."""
-        if not (self.is_atomic and self._is_heavy):
-            return np.zeros(len(x)), np.ones(len(x))
-        values, masses = self.atoms
-        near = np.clip(values.searchsorted(x), 1, len(values) - 1)
-        return masses[near] * (x >= MAX_ATOMS - 0.5), np.maximum(values[near] - values[near - 1], 1)
+    def is_endless(self) -> bool:
+        """Whether the law is a lattice that is too long to list, and has no greatest value."""
+        if not self.is_atomic or self.law.support()[1] < math.inf:
+            return False
+        values, masses = self.grid.atoms[:2]
+        return values[-1] - values[(masses > 1e-30).argmax()] > 1.1 * LISTED_ATOMS[0]
 
     @cached_property
-    def table(self) -> "_Table":
-        """The law's tails as a piecewise polynomial."""
-        unit = (self.mean - self.delay) / self.scale
+    def _lists(self) -> dict[int, Atoms]:
+        return {}
+
+    @cached_property
+    def _far_lattice(self) -> TailPanels:
+        values, masses = self.grid.atoms[:2]
+        first = round(values[(masses > 1e-30).argmax()] - self.delay) + self._standard.support()[0]
+        return TailPanels(self._standard, first + LISTED_ATOMS[0] - 0.5)
+
+    @cached_property
+    def tables(self) -> list[tuple[float, Table]]:
+        """The law as a mixture: probabilities, each with the table of a piecewise polynomial."""
+        heavy = tail_index(self.law) < math.inf
         if self.is_atomic:
-            table = _Table(unit, *_steps(*self.atoms, unit), heavy=self._is_heavy)
-            table.noise += table.missing
-            return table
+            values, masses, far_mass, far_moment = self.listed()
+            tables = [(1 - far_mass, Table.of_atoms(values, masses / masses.sum()))]
+            if far_mass > NEGLIGIBLE:  # so far out, the steps of a lattice are as good as smooth
+                low, start = self._standard.support()[0], values[-1] + 0.5
+
+                def sf(x: Floats) -> Floats:
+                    tail = self._far_lattice.sf(low + np.maximum(x.ravel(), start))
+                    return tail.reshape(x.shape) / far_mass
+
+                mean, cuts = far_moment / far_mass, np.array([start, math.inf])
+                tables += [(far_mass, Table.of_tails((np.zeros_like, sf), mean, cuts, heavy, 1e-9))]
+            return tables
+        law, (low, high) = self._standard, self._standard.support()
+        # Some kinks are known, which saves searching for them.
+        cuts = np.r_[law.median(), high, getattr(law.dist, "_hbins", breaks(law)[0])] - low
+        tails = (lambda x: law.cdf(low + x), lambda x: law.sf(low + x))
+        mean = (self.mean - self.delay) / self.scale
+        precision = 1e-12 if isinstance(law.dist, Tabulated) else 2e-14
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # scipy's own, from far out in a tail
-            table = _Table(unit, *_polynomials(self._standard, unit), heavy=self._is_heavy)
+            table = Table.of_tails(tails, mean, cuts, heavy, precision)
         if not table.noise < 1e-10:
-            warn_accuracy(f"the cdf of {brief(self.law)} is too rough for an accurate transform")
-        return table
+            warn_accuracy(
+                f"the cdf of {self.name}, {brief(self.law)}, is too rough for an accurate transform"
+            )
+        return [(1.0, table)]
+
+    @cached_property
+    def edges(self) -> Floats:
+        """Times past the delay, between which a law with a density is smooth."""
+        table = self.tables[0][1]
+        return table.g.edges * (table.unit * self.scale)
+
+    @cached_property
+    def last_bend(self) -> float:
+        """A time beyond which the law is smooth, as far as its table shows."""
+        if self.shape is not None:
+            return self.delay
+        if self.is_atomic or self.law.support()[1] < math.inf:
+            return float(self.law.support()[1])
+        narrow = np.diff(self.edges) < 1e-3 * self.edges[1:]
+        # An atom at the very start hides the density beside it from inversion.
+        start = self.mean if 0 in self.listed().values else self.delay
+        return float(np.r_[start, self.delay + self.edges[1:][narrow], breaks(self.law)[0]].max())
+
+    def cdf(self, t: Floats) -> Floats:
+        """Return the cdf at times past the delay. Adding the delay first would round them."""
+        with quietly():
+            return self._standard.cdf(self._standard.support()[0] + t / self.scale)
+
+    def weighted(self, density: float, tail: float, t: Floats) -> Floats:
+        """Return a weighted total of the density and the sf, at positive times past the delay."""
+        law, x = self._standard, self._standard.support()[0] + t / self.scale
+        with quietly():
+            total = tail * law.sf(x) if tail else 0 * t
+            return total + density * law.pdf(x) / self.scale if density else total
+
+    def capped(self, t: float) -> "tuple[GeneralTransform, Excess] | None":
+        """Return the law cut down to at most t past its delay, and what that takes off its tail.
+
+        Only the transform and the mean of the result are of use. None if there is no long tail.
+        """
+        if self.shape is not None or self.is_atomic or self.law.support()[1] < math.inf:
+            return None
+        table = self.tables[0][1]
+        unit = table.unit * self.scale
+        if not table.median < t / unit < table.g.edges[-1]:
+            return None
+        near, far, height = table.g.split(t / unit)
+        area = unit * (height * far.areas.sum() + table.missing)
+        excess = Excess(area, far, height, unit, self.delay)
+        capped = copy.copy(self)
+        capped.mean -= excess.area
+        capped.tables = [(1.0, Table(table.unit, table.median, near, 0.0, heavy=False))]
+        return capped, excess
 
     def expand(self, s: NDArray[Any]) -> Expansion:
         """Return the expansion of the law less its delay, at a vector of non-zero s."""
+        if self.shape is not None:
+            return expand_gamma(self.shape, s * self.scale)
+        parts = [share * np.array(table.expand(s * self.scale)) for share, table in self.tables]
+        return Expansion(*np.sum(parts, axis=0))
+
+    def value(self, s: NDArray[Any]) -> NDArray[Any]:
+        """Return the transform, at non-zero s. Where s is real, a tiny value keeps its digits."""
+        values = self.expand(s).value
         if self.shape is None:
-            return self.table.expand(s * self.scale)
-        return _expand_gamma(self.shape, s * self.scale)
+            for k in np.flatnonzero((s.imag == 0) & (values.real < 1e-3)):
+                values[k] = self._small_value(s[k].real)
+        with np.errstate(over="ignore"):
+            return values * np.exp(-s * self.delay)
 
-
-def _lump_tail(law: GeneralLaw, start: float) -> tuple[Floats, Floats]:
-    """Return atoms that stand for a lattice beyond `start`: close at first, then sparse."""
-    tail = TailPanels(law, start)
-    close = tail.left[0] + np.arange(0, 8, 0.02)
-    edges = np.append(close, tail.right[(tail.right > close[-1]) & (tail.right < 70)])
-    nodes = tail.nodes(edges[:-1], edges[1:])
-    return nodes.values, nodes.masses
-
-
-def _expand_gamma(shape: float, s: NDArray[Any]) -> Expansion:
-    logarithm = special.log1p(s)
-    value, complement, remainder = expand_exponential(shape * logarithm)
-    excess = np.where(np.abs(s) < 1, expand_exponential(-logarithm).remainder, s - logarithm)
-    return Expansion(value, complement, remainder + shape * excess)
-
-
-class _Table:
-    """A law as its median, corrected by g = -cdf below the median and g = sf above it.
-
-    So each tail keeps its own relative accuracy. Times are in units of the mean.
-    """
-
-    def __init__(
-        self, unit: float, median: float, g: PiecewiseLaplace, noise: float, heavy: bool
-    ) -> None:
-        self.unit, self.median, self.g = unit, median, g
-        # Part of a heavy tail's mean can lie beyond the end of any table.
-        cut_short = heavy and g.areas[g.edges[1:] > g.edges[-1] / 4].sum() > 1e-18
-        self.missing = max(1 - median - g.areas.sum(), 0) if cut_short else 0.0
-        self.noise = noise + 1e-15 * cut_short
-
-    def expand(self, s: NDArray[Any]) -> Expansion:
-        s = s * self.unit
-        transform, shortfall = self.g(s)
-        value, complement, remainder = expand_exponential(s * self.median)
-        return Expansion(
-            value - s * transform,
-            complement + s * transform,
-            remainder + s * (shortfall + self.missing),
-        )
-
-
-def _steps(values: Floats, masses: Floats, unit: float) -> tuple[float, PiecewiseLaplace, float]:
-    if values[0] > 0:
-        values, masses = np.append(0, values), np.append(0, masses)
-    cdf, sf = np.cumsum(masses)[:-1], np.cumsum(masses[::-1])[::-1][1:]
-    steps = np.where(cdf < 0.5, -cdf, sf)
-    return values[(cdf < 0.5).sum()] / unit, PiecewiseLaplace(values / unit, steps[:, None]), 0.0
-
-
-def _polynomials(law: GeneralLaw, unit: float) -> tuple[float, PiecewiseLaplace, float]:
-    low, high = law.support()
-    median = max((law.median() - low) / unit, 1e-30)
-    edges, end = [median], min((high - low) / unit, 1e30)
-    while edges[-1] < end and law.sf(low + unit * edges[-1]) > _NEGLIGIBLE:
-        edges.append(min(2 * edges[-1], end))
-    # A histogram's kinks are known, which saves searching for them.
-    cuts = np.union1d([0, *edges], (np.asarray(getattr(law.dist, "_hbins", [])) - low) / unit)
-    below = fit_panels(lambda x: -law.cdf(low + unit * x), cuts[cuts <= median])
-    above = fit_panels(lambda x: np.fmax(law.sf(low + unit * x), 0), cuts[cuts >= median])
-    above[1][above[1][:, 0] < _NEGLIGIBLE] = 0
-    g = PiecewiseLaplace(np.append(below[0][:-1], above[0]), np.vstack([below[1], above[1]]))
-    # Where an unbounded tail is lost in rounding, nothing smaller than that can be trusted.
-    lost = above[2] > 1e-9 * above[1][:, 0]
-    noise = above[2][lost].max(initial=0) if high == math.inf else 0.0
-    return median, g, noise
+    def _small_value(self, s: float) -> float:
+        """Only the start of the law then matters, and it is summed with no subtraction."""
+        with quietly():
+            if self.is_atomic:
+                return float(self.listed().masses @ np.exp(-s * self.listed().values))
+            kinks = s * self.edges[s * self.edges < 750]
+            y, weights = gauss_panels(np.union1d(kinks, _EXPONENTS))
+            return float(weights * np.exp(-y) @ self.cdf(y / s))
 
 
 class SumTransform:
@@ -249,14 +274,26 @@ class SumTransform:
     @property
     def noise(self) -> float:
         """The probability below which some term's tail is unreliable."""
-        return sum(term.table.noise for term in self._tabled)
+        return sum(share * table.noise for term in self._tabled for share, table in term.tables)
+
+    @property
+    def first_density(self) -> float:
+        """The density just after the delay."""
+        powers, factors = zip(*(term.onset for term in self.terms), strict=True)
+        if not any(powers):  # each term begins with an atom, and may have a density beside it
+            mixed = (term for term in self.terms if not term.is_atomic)
+            return math.prod(factors) * sum(t.law.pdf(t.delay) / t.onset[1] for t in mixed)
+        if abs(sum(powers) - 1) > 1e-6:
+            return 0.0 if sum(powers) > 1 else math.inf
+        return math.prod(factors)
 
     def cost(self, t: float) -> float:
         """Return the work, in polynomial panels, of a value of the transform for times up to t."""
         total = float(len(self._gamma_shapes))
         for term in self._tabled:
-            panels = term.table.g.edges.searchsorted(5 * t / term.scale / term.table.unit)
-            total += float(panels) / (20 if term.table.g.is_straight else 1)
+            for _, table in term.tables:
+                panels = table.g.edges.searchsorted(5 * t / term.scale / table.unit)
+                total += float(panels) / (100 if table.g.is_straight else 1)
         return total
 
     def moments(self, n: int) -> Floats:
@@ -268,28 +305,15 @@ class SumTransform:
                 total = np.convolve(total, term.moments(n) / factorials)[: n + 1]
             return np.where(np.isnan(total), np.inf, total * factorials)
 
-    @cached_property
-    def atoms(self) -> tuple[Floats, Floats]:
-        """The values of a sum of discrete laws, its delay included, and their probabilities."""
-        values, masses = np.zeros(1), np.ones(1)
-        for more_values, more_masses in (term.atoms for term in self.terms if term.shape is None):
-            if (pairs := len(values) * len(more_values)) > _MAX_PAIRS:
-                raise ModelError(
-                    f"discrete laws must have at most {_MAX_PAIRS} pairs to add; got {pairs}"
-                )
-            sums, products = np.add.outer(values, more_values), np.outer(masses, more_masses)
-            order = np.argsort(sums, axis=None)
-            sums, products = sums.flat[order], products.flat[order]
-            distinct = np.flatnonzero(np.diff(sums, prepend=-1) > 1e-14 * sums)
-            values, masses = sums[distinct], np.add.reduceat(products, distinct)
-            values, masses = values[masses > _NEGLIGIBLE], masses[masses > _NEGLIGIBLE]
-        return self.delay + values, masses
-
     def expand(self, s: NDArray[Any], *, delayed: bool = True) -> Expansion:
         """Return the expansion at a vector of non-zero s, with or without the delay."""
         total = expand_exponential(s * self.delay * delayed)
         for scale, shape in self._gamma_shapes.items():
-            total = total.plus(_expand_gamma(shape, s * scale))
+            total = total.plus(expand_gamma(shape, s * scale))
         for term, copies in self._tabled.items():
             total = reduce(Expansion.plus, [term.expand(s)] * copies, total)
         return total
+
+    def value(self, s: NDArray[Any]) -> NDArray[Any]:
+        """Return the transform, as `GeneralTransform.value` does."""
+        return np.prod([term.value(s) ** n for term, n in Counter(self.terms).items()], axis=0)

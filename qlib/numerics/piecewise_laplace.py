@@ -5,13 +5,14 @@ This is Filon's idea: approximate the function once, and integrate the exponenti
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 from numpy.typing import NDArray
 from scipy.special import expm1, factorial
 
+from qlib.numerics.piecewise import across, sums_from
 from qlib.numerics.quadrature import gauss_panels
 from qlib.validation import Floats
 
@@ -21,29 +22,34 @@ _MAX_HALVINGS = 100
 _SERIES_TERMS = 30
 _SERIES_RADIUS = 3.0  # beyond it a Taylor series cancels, and within it integration by parts does
 _CHUNK_PAIRS = 8000
+# The nodes include both ends, so that no step of a monotone function is overlooked.
+_NODES = -np.cos(np.linspace(0, np.pi, _ORDER))
+_TO_COEFFICIENTS = np.linalg.inv(legendre.legvander(_NODES, _ORDER - 1)).T
 
 
 def fit_panels(
-    function: Callable[[Floats], Floats], edges: Floats
+    function: Callable[[Floats], Floats], edges: Floats, precision: float = 2e-14
 ) -> tuple[Floats, Floats, Floats]:
     """Halve the panels between `edges` until a polynomial fits a monotone function on each.
+
+    The function's own values have the relative error `precision`, and no closer fit is sought.
 
     Returns
     -------
     edges, coefficients, errors : ndarray
-        A row of Legendre coefficients for each panel, and the size of its misfit.
+        A row of Legendre coefficients for each panel, and the size of its misfit. That counts
+        for less on a narrow panel, such as closes in on a kink.
     """
-    # The nodes include both ends, so that no step of a monotone function is overlooked.
-    nodes = -np.cos(np.linspace(0, np.pi, _ORDER))
-    to_coefficients = np.linalg.inv(legendre.legvander(nodes, _ORDER - 1)).T
     low, high, before = edges[:-1], edges[1:], np.full(len(edges) - 1, np.inf)
     accepted, count = [], len(low)
     for halvings in range(_MAX_HALVINGS + 1):
-        values = function(low[:, None] + np.outer(high - low, (1 + nodes) / 2))
-        coefficients = values @ to_coefficients
+        # A jump exactly at an edge belongs to neither panel.
+        inner = low * (1 + 6e-16), high * (1 - 6e-16)
+        values = function(across(*inner, (1 + _NODES) / 2))
+        coefficients = values @ _TO_COEFFICIENTS
         errors, sizes = np.abs(coefficients[:, -2:]).sum(axis=1), np.abs(values).max(axis=1)
         share = (high - low) / high
-        rounding = 2e-14 * sizes + 2e-15 * np.ptp(values, axis=1) / share + 1e-270
+        rounding = precision * sizes + 2e-15 * np.ptp(values, axis=1) / share + 1e-270
         # A tail that was computed as 1 - cdf is a multiple of 2**-53, and has no finer detail.
         rounding[(1 - (1 - values) == values).all(axis=1)] += 1e-15
         stalled = (errors > before / 8) & (
@@ -52,7 +58,9 @@ def fit_panels(
         rough = (errors > rounding) & ~stalled
         count += rough.sum()
         rough &= count <= _MAX_PANELS and halvings < _MAX_HALVINGS
-        accepted.append((low[~rough], coefficients[~rough], errors[~rough]))
+        accepted.append(
+            (low[~rough], coefficients[~rough], np.minimum(errors, 100 * errors * share)[~rough])
+        )
         if not rough.any():
             break
         middle = (low[rough] + high[rough]) / 2
@@ -70,9 +78,9 @@ class PiecewiseLaplace:
     """
 
     def __init__(self, edges: Floats, coefficients: Floats) -> None:
-        self.edges, self.halves = edges, np.diff(edges) / 2
+        self.edges, self.halves, self.coefficients = edges, np.diff(edges) / 2, coefficients
         self.areas = 2 * self.halves * coefficients[:, 0]
-        self._area_beyond = np.append(np.cumsum(self.areas[::-1])[::-1], 0)
+        self._area_beyond = sums_from(self.areas)
         sizes = np.maximum(np.abs(coefficients).max(axis=1), 1e-300)
         self._log_sizes = np.log(sizes) + np.log(self.halves)
         shapes = coefficients / sizes[:, None]
@@ -129,6 +137,19 @@ class PiecewiseLaplace:
         transform = self._heads[0, first] + head_change + rest
         return transform, self._area_beyond[first] - rest - head_change
 
+    def split(self, x: float) -> tuple[Self, Self, float]:
+        """Write g as one function up to x, plus a factor times one that begins there, near 1."""
+        j = self.edges.searchsorted(x) - 1
+        share = (x - self.edges[j]) / self.halves[j] / 2
+        left, right = (
+            legendre.legval(y, self.coefficients[j]) @ _TO_COEFFICIENTS
+            for y in (share * (1 + _NODES) - 1, 1 - (1 - share) * (1 - _NODES))
+        )
+        before = np.append(self.edges[: j + 1], x), np.vstack([self.coefficients[:j], left])
+        factor = max(abs(right[0]), 1e-300)
+        rest = np.vstack([0 * right, right, self.coefficients[j + 1 :]]) / factor
+        return type(self)(*before), type(self)(np.r_[0, x, self.edges[j + 1 :]], rest), factor
+
     def _by_corners(self, s: NDArray[Any], start: int, stop: int) -> NDArray[Any] | None:
         """Integrate straight panels by parts, unless that would cancel.
 
@@ -147,8 +168,9 @@ class PiecewiseLaplace:
             return None
         width = math.isqrt(len(s) - 1) + 1
         step = (s[-1] - s[0]).imag / max(len(s) - 1, 1)
-        blocks = np.exp(-1j * np.outer(s.imag[::width], x))
-        within = np.exp(-1j * np.outer(x, step * np.arange(width)))
+        within = np.vander(np.exp(-1j * step * x), width, increasing=True)
+        blocks = np.vander(np.exp(-1j * step * width * x), width, increasing=True).T
+        corners = corners * np.exp(-1j * s[0].imag * x)
         sums = [((blocks * row) @ within).ravel()[: len(s)] for row in corners]
         return polynomial.polyval(1 / s, sums, tensor=False) / s
 

@@ -4,8 +4,20 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from qlib import AccuracyWarning, Deterministic, OrderedForkJoin
+from qlib import (
+    GIM1,
+    MG1,
+    MM1,
+    AccuracyWarning,
+    Deterministic,
+    ModelError,
+    OrderedForkJoin,
+    PhaseType,
+)
 from qlib.laws.matrix_exponential import MatrixExponential
+from tests.classic.exact_mg1 import atoms, exact, histogram, times, triangle
+
+TINY = 2.0**-17
 
 
 def erlang_cdf(load, t):
@@ -82,7 +94,7 @@ def test_heavy_tail_against_high_precision_inversion(index):
     assert_allclose(OrderedForkJoin(rate, [stats.lomax(index)]).workload(0).sf(t), exact, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("index", "t"), [(3.5, 1e9), (1.05, 1e40)])
+@pytest.mark.parametrize(("index", "t"), [(3.5, 1e28), (1.05, 1e40)])
 def test_a_heavy_tail_warns_when_it_is_out_of_reach(index, t):
     with pytest.warns(AccuracyWarning):
         OrderedForkJoin(0.01, [stats.lomax(index)]).workload(0).sf(t)
@@ -95,6 +107,9 @@ def test_a_heavy_tail_warns_when_it_is_out_of_reach(index, t):
         ([stats.gamma(0.5), stats.gamma(0.5, scale=4)], 0.5),
         ([stats.expon(), stats.bernoulli(0.25)], 0.75),
         ([stats.gamma(0.5)], np.inf),
+        ([stats.exponweib(2, 0.7)], 0),
+        ([stats.exponweib(2, 0.5, scale=0.5)], 2),
+        ([stats.beta(0.5, 1), stats.beta(0.5, 1)], np.pi / 4),
         ([stats.expon(), stats.uniform()], 0),
     ],
 )
@@ -151,3 +166,119 @@ def test_a_power_tail_on_the_lattice():
 def test_moments_that_scipy_has_no_formula_for(service, sixth):
     wait = OrderedForkJoin(1e-30, [service]).workload(0)
     assert wait.moment(5) == pytest.approx(1e-30 * sixth / 6, rel=1e-10, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("increments", "transform", "bends"),
+    [
+        ([stats.uniform()], histogram([0, 1], [1]), [1, 2]),
+        ([stats.triang(0.25)], triangle(0.25), [0.25, 1]),
+        ([stats.uniform(0, TINY), Deterministic(1)], histogram([1, 1 + TINY], [1]), [2, 3]),
+        (
+            [stats.uniform(), stats.uniform(0, TINY)],
+            times(histogram([0, 1], [1]), histogram([0, TINY], [1])),
+            [1],
+        ),
+        (
+            [stats.bernoulli(0.25), stats.uniform(0, 0.5)],
+            times(atoms([0, 1], [3, 1]), histogram([0, 0.5], [1])),
+            [1, 1.5],
+        ),
+    ],
+    ids=["uniform", "triangle", "fixed and tiny", "uniform and tiny", "lattice and uniform"],
+)
+def test_times_beside_their_bends(increments, transform, bends):
+    queue, x = OrderedForkJoin(0.6, increments), np.add.outer(bends, [-1e-4, TINY / 2]).ravel()
+    for served, law in enumerate([queue.workload(0), queue.response_time()]):
+        assert_allclose([law.sf(x), law.cdf(x), law.pdf(x)], exact(0.6, transform, x, served), 1e-8)
+
+
+def test_two_lattices_add_up_to_a_third():
+    pair = OrderedForkJoin(0.02, [stats.geom(0.1)] * 2).response_time()
+    whole, x = MG1(0.02, stats.nbinom(2, 0.1, loc=2)).response_time(), [2, 20, 30.5, 5000]
+    assert pair.mean() == pytest.approx(89 / 3)
+    assert_allclose([pair.sf(x), pair.pdf(x)], [whole.sf(x), whole.pdf(x)], rtol=1e-9)
+
+
+def test_a_lattice_too_long_to_list():
+    # Geometric services make the wait's tail C exp(-ηt) on the lattice, and with it a response's.
+    p, rate, x = 1e-4, 5e-5, np.array([1e4, 1e5, 5e5])
+    with mpmath.workdps(30):
+
+        def excess(z):
+            return z + rate - rate * p / (mpmath.exp(-z) - 1 + p)
+
+        decay = mpmath.findroot(excess, (4.9e-5, 5.1e-5))
+        tail = [float(-0.5 / mpmath.diff(excess, decay) * mpmath.exp(-decay * t)) for t in x]
+    queue = MG1(rate, stats.geom(p))
+    assert_allclose(queue.waiting_time().sf(x), tail, rtol=1e-8)
+    # Work rises past a level as often as it falls past it.
+    response = queue.response_time()
+    assert_allclose(rate * (response.sf(x) - tail), queue.waiting_time().pdf(x), rtol=1e-7)
+    assert response.cdf(30_000) - response.cdf(30_000 - 1e-6) == pytest.approx(
+        0.5 * stats.geom(p).pmf(30_000), rel=1e-4
+    )
+
+
+def test_two_power_tails_on_the_lattice():
+    queue = OrderedForkJoin(0.1, [stats.zipf(3.5)] * 2)
+    atom = (1 - queue.loads[0]) * stats.zipf(3.5).pmf(1) ** 2
+    assert queue.response_time().cdf(2.5) == pytest.approx(atom * np.exp(0.05), rel=1e-9)
+
+
+@pytest.mark.parametrize("service", [stats.pareto(3.5), stats.lognorm(1)])
+def test_a_long_tail_keeps_its_digits(service):
+    # The length's table only adds, so it is a second route to the far tail of the response time.
+    length, k = MG1(0.5 / service.mean(), service).queue_length(), np.array([4000.0])
+    assert length.sf(k) < 1e-9
+    for kind, listed in enumerate([length.pmf(k), length.sf(k)]):
+        assert_allclose(length._from_response_time(k, kind), listed, rtol=1e-8)
+
+
+def test_a_long_tail_of_a_sum_is_that_of_one_big_service():
+    wait, x = (
+        OrderedForkJoin(0.25, [stats.lomax(3), stats.lomax(3), stats.expon()]).workload(0),
+        1e12,
+    )
+    assert wait.sf(x) == pytest.approx(0.25 / 0.5 / x**2, rel=1e-9, abs=0)
+
+
+def test_the_start_of_a_response_keeps_its_digits():
+    service, t = stats.lognorm(0.5), 0.02
+    exact = service.expect(lambda y: np.exp(0.5 * (t - y)), ub=t, epsabs=0)
+    queue = MG1(0.5, service)
+    assert_allclose(queue.response_time().cdf(t), (1 - queue.rho) * exact, rtol=1e-8)
+
+
+def test_services_that_are_often_zero_only_thin_the_arrivals():
+    queue, thinned, x = MG1(1, MM1(1, 2).waiting_time()), MM1(0.5, 1), np.array([0, 1e-9, 3, 100])
+    wait, response = thinned.waiting_time(), thinned.response_time()
+    assert_allclose(queue.waiting_time().sf(x), wait.sf(x), rtol=1e-8)
+    assert_allclose(queue.response_time().pdf(x), (wait.pdf(x) + response.pdf(x)) / 2, rtol=1e-8)
+
+
+def test_a_phase_type_service_agrees_with_its_mixture():
+    parts = [stats.make_distribution(stats.expon)() * mean for mean in (1, 11)]
+    tabulated = MG1(0.4, stats.Mixture(parts, weights=[0.9, 0.1]))
+    queue, x = MG1(0.4, PhaseType([0.9, 0.1], [[-1, 0], [0, -1 / 11]])), [0, 1, 30, 2000]
+    assert_allclose(tabulated.response_time().sf(x), queue.response_time().sf(x), rtol=1e-8)
+    assert_allclose(tabulated.queue_length().pmf(x), queue.queue_length().pmf(x), rtol=1e-8)
+
+
+def test_samples_of_the_length_in_heavy_load():
+    length = MG1(0.9999, Deterministic(1)).queue_length()
+    levels = length.cdf(length.rvs(6000, random_state=1))
+    assert stats.kstest(levels, "uniform").pvalue > 0.01
+
+
+@pytest.mark.parametrize(
+    ("name", "build"),
+    [
+        ("service", lambda law: MG1(1e-9, law).response_time().sf(1)),
+        ("interarrival", lambda law: GIM1(law, 1)),
+        (r"increments\[1\]", lambda law: OrderedForkJoin(1e-9, [[1], law]).workload_lst([1, 1])),
+    ],
+)
+def test_a_message_names_the_parameter(name, build):
+    with pytest.raises(ModelError, match=f"^{name} must have at most"):
+        build(stats.randint(0, 10**6))

@@ -81,10 +81,28 @@ def test_tiny_leading_argument_keeps_its_digits():
 
 def test_busy_period_of_one_exponential_station():
     queue = OrderedForkJoin(0.9, [stats.expon(), Deterministic(0)])
-    for s in 1e-9, 0.3, 1e6:
+    for s in 1e-9, 0.3, 1e6, 1e30:
         b = mpmath.mpf(1) + 0.9 + s
         exact = float(2 / (b + mpmath.sqrt(b**2 - 4 * 0.9)))
-        assert_allclose(queue.busy_period_lst([s, 5]), exact, atol=1e-13, rtol=0)
+        assert_allclose(queue.busy_period_lst([s, 5]), exact, rtol=1e-13)
+
+
+def test_a_tiny_busy_period_transform_keeps_its_digits():
+    # So short a busy period is one service, during which nobody arrives.
+    found = OrderedForkJoin(0.5, [stats.invgauss(0.5)]).busy_period_lst([1e4])
+    assert_allclose(found, np.exp(2 - 2 * np.sqrt(1 + (1e4 + 0.5) / 2)), rtol=1e-11)
+
+
+def test_complex_and_negative_arguments_match_the_chain():
+    law = poisson_chain(0.3, [2.5, 1], (56, 36), ordered=True)
+    queue, counts = OrderedForkJoin(0.3, exponentials(0.4, 1)), np.indices(law.shape).T
+    given = OrderedForkJoin.from_transform(0.3, lambda u: 1 / np.prod(1 + u * [0.4, 1]), [0.4, 1])
+    # The second factor of the product is 0/0 where the second sum is the first root.
+    root = max(np.roots([1, 0.7, 0.3 / 1.28 - 0.3]))
+    for s in [0.3 + 1j, 0.5], [2j, -3j], [0.7, -0.7], [0.7, root - 0.7]:
+        exact = (law.T / ((1 + np.cumsum(s) * [0.4, 1]) ** counts).prod(axis=-1)).sum()
+        assert_allclose([queue.workload_lst(s), given.workload_lst(s)], exact, rtol=1e-8)
+    assert_allclose(*(ordered().workload_lst([0.3, -0.1, last]) for last in (-0.2, 1e-12 - 0.2)))
 
 
 @pytest.mark.parametrize("build", [ordered, mixed, joint])
@@ -157,14 +175,13 @@ def test_only_the_moments_that_are_used_must_exist():
     ("message", "call"),
     [
         ("^s must", lambda: ordered().workload_lst([1, 1])),
-        ("^s must", lambda: ordered().busy_period_lst([1, -1, 1])),
+        ("^s must", lambda: ordered().busy_period_lst([1, -1.5, 1])),
         ("^node must", lambda: ordered().workload(3)),
         ("load 0", lambda: OrderedForkJoin(0.5, [stats.expon(), Deterministic(0)]).correlation()),
         (r"increments\[1\]", lambda: OrderedForkJoin(0.1, [stats.expon(), stats.norm(1)])),
         (r"means\[1\]", lambda: OrderedForkJoin.from_transform(0.5, shared_size, [0.3, 0.1, 0.5])),
         ("^transform must", lambda: OrderedForkJoin.from_transform(0.5, shared_size, [0.3])),
         ("^sampler", lambda: OrderedForkJoin.from_transform(0.5, shared_size, STEPS).simulate(9)),
-        ("likely values", lambda: OrderedForkJoin(1e-7, [stats.geom(1e-6)]).workload_lst([1])),
     ],
 )
 def test_bad_arguments_are_named(message, call):

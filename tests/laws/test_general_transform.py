@@ -51,8 +51,8 @@ def test_moments_and_atoms_of_a_sum():
         map(GeneralTransform, [stats.poisson(1), stats.poisson(2), Deterministic(0.5)])
     )
     exact = stats.poisson(3, loc=0.5)
-    values, masses = total.atoms
-    assert_allclose(masses[:50], exact.pmf(values[:50]), rtol=1e-12)
+    atoms = total.terms[0].listed().plus(total.terms[1].listed(), most_pairs=0)
+    assert_allclose(atoms.masses[:50], exact.pmf(total.delay + atoms.values[:50]), rtol=1e-12)
     assert_allclose(total.moments(3), [exact.moment(n) for n in range(4)])
 
 
@@ -62,5 +62,5 @@ def test_evenly_spaced_points_agree_with_the_same_points_shuffled(name, step):
     term = GeneralTransform(CASES[name][0])
     s = step * (4 + 1j * np.arange(900)) - 0.1
     order = np.random.default_rng(0).permutation(len(s))
-    assert term.table.g.is_straight
+    assert term.tables[0][1].g.is_straight
     assert_allclose(np.array(term.expand(s))[:, order], term.expand(s[order]), 1e-11, 1e-13)
