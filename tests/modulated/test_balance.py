@@ -155,6 +155,17 @@ def test_spectral_expansion_agrees_with_doubling(arguments, capacity):
     )
 
 
+@pytest.mark.parametrize(("rate", "capacity"), [(4, 450), (4, 3000), (7, 450)])
+def test_spectral_expansion_keeps_the_digits_of_the_rarer_end(rate, capacity):
+    arrivals = [Stream([rate, 2 * rate], [0.5, 0.3])]
+    arguments = TEN_SERVERS | {"arrivals": arrivals, "capacity": capacity}
+    levels = np.r_[:20, 20:capacity:40, capacity - 9 : capacity + 1]
+    exact = ModulatedQueue(**arguments).probabilities(levels)
+    assert exact.min() < 1e-17
+    expansion = SpectralExpansion(BalanceEquations(**arguments))
+    assert_allclose(expansion.probabilities(levels), exact, rtol=1e-8)
+
+
 def test_spectral_expansion_warns_of_a_double_root_and_refuses_overload():
     with pytest.warns(AccuracyWarning):
         SpectralExpansion(BalanceEquations([[0]], [Stream(1)], [Stream(1)], capacity=50))

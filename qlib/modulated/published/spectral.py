@@ -14,6 +14,7 @@ from qlib.modulated.queue import ModulatedQueue
 from qlib.validation import Complexes, Floats
 
 MAX_UNKNOWNS = 2000
+_RAREST = 1e-290
 
 
 class SpectralExpansion(Frozen):
@@ -23,8 +24,8 @@ class SpectralExpansion(Frozen):
     :math:`\psi_i \sum_k Q_k z_i^k = 0`. The equations near the boundaries fix the weights
     :math:`a_i` and the remaining levels.
 
-    This is for study. Its error is absolute, so small probabilities can be far out, and it warns
-    when roots nearly coincide. `ModulatedQueue` has neither weakness.
+    This is for study. It adds terms of both signs, so it loses digits when rates are far apart,
+    and it warns when roots nearly coincide. `ModulatedQueue` has neither weakness.
 
     Parameters
     ----------
@@ -49,7 +50,7 @@ class SpectralExpansion(Frozen):
             validation.refuse("equations", equations, "be BalanceEquations")
         self.equations = e = equations
         # Building the queue refuses symbols, and an unstable load.
-        ModulatedQueue(
+        queue = ModulatedQueue(
             e.generator, e.arrivals, e.services, e.negatives, e.servers, e.capacity, e.killing
         )
         recurrence = np.array(e.recurrence(), dtype=float)
@@ -72,7 +73,7 @@ class SpectralExpansion(Frozen):
             levels += range(top - 2 * reach + 1, top + 1)
             self._explicit = np.append(np.arange(low), np.arange(top - reach + 1, top + 1))
         self._roots, self._vectors = self.roots[kept], vectors[kept]
-        self._weights = self._fit(levels)
+        self._weights = self._fit(levels, queue.load)
 
     def probabilities(self, level: ArrayLike) -> Floats:
         """Return the probability of a level with each phase, or a row for each of some levels."""
@@ -92,25 +93,45 @@ class SpectralExpansion(Frozen):
             modes = self._roots[:, None] ** (level - origin)[:, None] * self._vectors
         return np.vstack([np.kron(here[:, None], np.eye(self._vectors.shape[1])), modes])
 
-    def _fit(self, levels: list[int]) -> Complexes:
-        columns = []
+    def _sizes(self, load: float) -> tuple[float, float, Floats]:
+        """Return the rough sizes of the probabilities at the bottom and top, and of each unknown.
+
+        Unscaled, the fit would leave the rounding error of the likelier end in the other.
+        """
+        moduli, bottom, top = np.abs(self._roots), 1.0, 1.0
+        from_top = moduli > 1
+        if len(moduli) and self._high < np.inf:
+            # The mode z = 1 has no weight, so it counts with the rarer end.
+            one, span = np.abs(self._roots - 1).argmin(), self._high - self._low
+            from_top[one] = load < 1
+            if load < 1:
+                top = max(moduli[~from_top].max(initial=0) ** span, _RAREST)
+            else:
+                bottom = max(moduli[from_top].min(initial=np.inf) ** -span, _RAREST)
+        at_top = np.append(np.repeat(self._explicit >= self._low, self._vectors.shape[1]), from_top)
+        return bottom, top, np.where(at_top, top, bottom)
+
+    def _fit(self, levels: list[int], load: float) -> Complexes:
+        columns, (bottom, top, sizes) = [], self._sizes(load)
         for level in levels:
             terms = {
                 i: np.array(a, dtype=float) for i, a in self.equations.localized(level).items()
             }
             # Scaling comes first: afterwards, an equation that the modes satisfy is only noise.
             scale = np.abs(list(terms.values())).max(axis=(0, 1))
-            columns.append(sum(self._basis(i) @ (a / scale) for i, a in terms.items()))
+            column = sum(self._basis(i) @ (a / scale) for i, a in terms.items())
+            size = top if 2 * level > self._low + self._high else bottom
+            columns.append(column * (sizes / size)[:, None])
         ratios = np.where(np.abs(self._roots) > 1, 1 / self._roots, self._roots)
         count, logs = self._high - self._low + 1, np.log(ratios) - 1e-300
         sums = 1 / (1 - ratios) if count == np.inf else np.expm1(count * logs) / np.expm1(logs)
         explicit = np.ones(len(self._explicit) * self._vectors.shape[1])
-        mass = np.append(explicit, sums * self._vectors.sum(axis=1))
+        mass = sizes * np.append(explicit, sums * self._vectors.sum(axis=1))
         system = np.column_stack([*columns, mass / np.abs(mass).max()]).T
         weights, _, _, singular = linalg.lstsq(system, np.eye(len(system))[-1])
         if singular[-1] < 1e-8 * singular[0]:
             warn_accuracy("spectral expansion is ill-conditioned here; use ModulatedQueue")
-        return weights / (weights @ mass)
+        return sizes * weights / (weights @ mass)
 
 
 def _modes(recurrence: Floats) -> tuple[Complexes, Complexes]:
