@@ -72,19 +72,29 @@ def stochastic(exits: Floats) -> Floats:
     return np.where(exits < _UNDERFLOW, 0, exits / exits.sum(axis=1, keepdims=True))
 
 
-def join(lower: Block, upper: Block) -> Joined:
-    """Stack two blocks. One inverse sums over any number of bounces between them."""
+def count_crossings(lower: Block, upper: Block, up_lower: Floats, down_upper: Floats) -> Floats:
+    """Count the crossings between two blocks, given the chances of getting through to the joint.
+
+    One inverse sums over any number of bounces between them.
+    """
     up, down = slice(lower.ups), slice(lower.ups, None)
     a, b = lower.exits, upper.exits
     escape = b[up, up].sum(axis=1) + b[up, down] @ a[down, down].sum(axis=1)
     bounces = expected_visits(b[up, down] @ a[down, up], escape)
-    rising = np.vstack([a[up, up], b[down, down] @ a[down, up]]) @ bounces
+    rising = np.vstack([up_lower, down_upper @ a[down, up]]) @ bounces
     falling = rising @ b[up, down]
-    falling[down] += b[down, down]
-    exits = np.hstack([rising @ b[up, up], falling @ a[down, down]])
+    falling[down] += down_upper
+    return np.hstack([rising, falling])
+
+
+def join(lower: Block, upper: Block) -> Joined:
+    """Stack two blocks."""
+    up, down = slice(lower.ups), slice(lower.ups, None)
+    a, b = lower.exits, upper.exits
+    crossings = count_crossings(lower, upper, a[up, up], b[down, down])
+    exits = np.hstack([crossings[:, up] @ b[up, up], crossings[:, down] @ a[down, down]])
     exits[down, up] += b[down, up]
     exits[up, down] += a[up, down]
-    crossings = np.hstack([rising, falling])
     crossings[crossings < _UNDERFLOW] = 0
     time = _gather(crossings, lower.ups, lower.time[:, None], upper.time[:, None])[:, 0]
     size = lower.size + upper.size
@@ -95,6 +105,11 @@ def join_all(blocks: Sequence[Block]) -> Block:
     """Stack blocks, lowest first, as a balanced tree."""
     half = len(blocks) // 2
     return join(join_all(blocks[:half]), join_all(blocks[half:])) if half else blocks[0]
+
+
+def count_entries(block: Block, marks: Floats) -> Floats:
+    """Count, over one stay, the entries to a level of the flows that each column marks."""
+    return fold(block, lambda _: marks, Joined.gather)
 
 
 def fold(

@@ -1,23 +1,21 @@
 """The equilibrium of a modulated queue, by repeated doubling of blocks of levels."""
 
-import heapq
-import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qlib.errors import ModelError
-from qlib.modulated.blocks import Block, Joined, Level, fold, join, join_all, stochastic
+from qlib.modulated.blocks import Block, Level, count_entries, join, join_all, stochastic
 from qlib.modulated.description import Flow
+from qlib.modulated.reading import Reader, Reading
 from qlib.numerics.chains.markov import stationary
 from qlib.numerics.chains.visits import expected_visits
 from qlib.validation import Floats
 
-_CHUNK_ENTRIES = 500_000
 _MAX_LEVELS = 2**62
 
 
@@ -43,6 +41,12 @@ class Rules:
     @cached_property
     def load(self) -> float:
         return self.offered / self.drained(max(self.servers) + 2) if self.downward else math.inf
+
+    @cached_property
+    def shielding(self) -> float:
+        """The mean growth, in a unit of time, of a long line behind a waiting customer."""
+        tail = [f for f in self.downward if not f.head]
+        return self.offered - sum(self.phase_law[f.phase] * f.rate / (1 - f.batch) for f in tail)
 
     @cached_property
     def lowest(self) -> float:
@@ -87,15 +91,6 @@ class Rules:
         )
 
 
-class Reading(NamedTuple):
-    """What is known of some levels, with a row for each."""
-
-    phases: Floats  # the probability of the level, by phase
-    rising: Floats  # the rate at which each upward flow enters it
-    below: Floats  # the probability of all lower levels
-    above: Floats  # and of all higher ones
-
-
 class Solution:
     """The levels as two blocks that meet at a cut, and the equilibrium flow into each.
 
@@ -107,11 +102,14 @@ class Solution:
     sides : list of (Block, ndarray)
         The block below the cut and the one above, each with the rates of the flows into it.
     reaches_top : bool
-        False if the capacity is infinite, or so far off that its probability underflows.
+        False if the capacity is infinite, or so far off that its probability underflows. With
+        `every_level` the blocks go on to the capacity even then.
     """
 
-    def __init__(self, rules: Rules) -> None:
-        self.rules = rules
+    _every_level = False
+
+    def __init__(self, rules: Rules, every_level: bool = False) -> None:
+        self.rules, self._every_level = rules, every_level
         capacity, servers = rules.capacity or math.inf, max(rules.servers)
         blocks: list[Block] = [self._level(j) for j in range(int(min(servers + 1, capacity)))]
         cut = 1 + sum(rules.offered > rules.drained(j) for j in range(1, len(blocks)))
@@ -161,7 +159,8 @@ class Solution:
         """Cover `count` equal levels with blocks of 1, 2, 4, ..., or stop where none is reached."""
         powers: list[Block] = [level]
         while 2 * powers[-1].size <= count:
-            if self.rules.load < 1 and not powers[-1].exits[: level.ups, : level.ups].any():
+            passable = self._every_level or powers[-1].exits[: level.ups, : level.ups].any()
+            if self.rules.load < 1 and not passable:
                 self.reaches_top = False
                 self.repeating = level, powers[-1]
                 return powers[-1:]
@@ -170,59 +169,25 @@ class Solution:
             powers.append(join(powers[-1], powers[-1]))
         return [block for block in powers if int(count) & block.size]
 
-    def rise_matrix(self) -> Floats:
-        """Return R, which takes the rising flows from one repeating level to the next.
+    def repeating_block(self, count: int) -> Block:
+        """Return a run of the levels between the servers and a top that is reached."""
+        return join_all(self._repeat(self._level(max(self.rules.servers) + 1), count))
 
-        It exists only if the top is never reached.
+    def countdown(self) -> tuple[Floats, Floats, Floats]:
+        """Reverse the matrix-geometric flows x R**k into a chain that counts k down to zero.
+
+        They enter the levels above the servers, if the top is never reached. Return their sums,
+        the chances of the chain's steps, and the chances of its end.
         """
-        level, rest = self.repeating
-        return join(level, rest).crossings[: level.ups, : level.ups]
+        (level, rest), ups = self.repeating, len(self.rules.upward)
+        first = np.maximum(self.read(np.array([level.number])).inflow[0, :ups], 1e-290)
+        total = first @ count_entries(rest, np.eye(len(rest.time), ups))[:ups]
+        rise = join(level, rest).crossings[:ups, :ups]
+        return total, rise.T * total / total[:, None], first / total
 
     def read(self, levels: NDArray[Any]) -> Reading:
         """Describe the given levels, a one-dimensional array of whole numbers from 0 up."""
-        width = len(self.sides[0][1])
-        chunks = np.array_split(levels, 1 + len(levels) * width // _CHUNK_ENTRIES)
-        return Reading(*map(np.concatenate, zip(*map(self._descend, chunks), strict=True)))
-
-    def _descend(self, levels: NDArray[Any]) -> Reading:
-        """Follow each level down the tree of blocks, adding up the blocks passed on each side."""
-        (lower, into_lower), (upper, into_upper) = self.sides
-        count, end = len(levels), lower.size + upper.size
-        found = Reading(
-            np.zeros((count, len(self.rules.switching))),
-            np.zeros((count, lower.ups)),
-            np.where(levels >= end, 1.0, 0.0),
-            np.zeros(count),
-        )
-        offsets = np.minimum(levels, 2.0**62).astype(np.int64)
-        inflow = np.zeros((count, len(into_lower)))
-        waiting: dict[Block, list[NDArray[np.intp]]] = {}
-        largest_first: list[tuple[int, int, Block]] = []
-        order = itertools.count()
-
-        def branch(rows: NDArray[np.intp], parts: tuple[Block, Block], *flows: Floats) -> None:
-            high = offsets[rows] >= parts[0].size
-            found.below[rows] += np.where(high, flows[0] @ parts[0].time, 0)
-            found.above[rows] += np.where(high, 0, flows[1] @ parts[1].time)
-            inflow[rows] = np.where(high[:, None], flows[1], flows[0])
-            offsets[rows] -= high * parts[0].size
-            for part, chosen in zip(parts, (rows[~high], rows[high]), strict=True):
-                if chosen.size:
-                    if part not in waiting:
-                        heapq.heappush(largest_first, (-part.size, next(order), part))
-                    waiting.setdefault(part, []).append(chosen)
-
-        branch(np.flatnonzero(levels < end), (lower, upper), into_lower, into_upper)
-        # Largest first, so that a block which recurs takes all its rows in one product.
-        while largest_first:
-            block = heapq.heappop(largest_first)[2]
-            rows = np.concatenate(waiting.pop(block))
-            if isinstance(block, Joined):
-                branch(rows, (block.lower, block.upper), *block.split(inflow[rows]))
-            elif isinstance(block, Level):
-                found.phases[rows] = inflow[rows] @ block.phase_time
-                found.rising[rows] = inflow[rows, : block.ups]
-        return found
+        return Reader(self.sides, len(self.rules.switching)).read(levels)
 
     @cached_property
     def loss_probability(self) -> float:
@@ -232,15 +197,16 @@ class Solution:
         top = self.read(np.array([self.rules.capacity]))
         lost = sum(
             (rising * f.batch + top.phases[0, f.phase] * f.rate) / (1 - f.batch)
-            for f, rising in zip(self.rules.upward, top.rising[0], strict=True)
+            for f, rising in zip(self.rules.upward, top.inflow[0], strict=False)
         )
         return min(float(lost / self.rules.offered), 1.0)
 
     @cached_property
     def throughput(self) -> float:
         """Customers accepted in a unit of time. Each makes one rise, so nothing is subtracted."""
+        return self.passages(np.arange(len(self.sides[0][1])) < len(self.rules.upward))
 
-        def rises(level: Level) -> Floats:
-            return (np.arange(len(level.time))[:, None] < level.ups).astype(float)
-
-        return sum((flow @ fold(block, rises, Joined.gather)).item() for block, flow in self.sides)
+    def passages(self, flows: NDArray[np.bool_]) -> float:
+        """Return the rate at which the marked flows enter a level, each moving one customer."""
+        counts = [inflow @ count_entries(block, np.c_[flows * 1.0]) for block, inflow in self.sides]
+        return float(np.sum(counts))

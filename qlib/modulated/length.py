@@ -1,5 +1,6 @@
 """The law of the number of customers in a modulated queue."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -12,7 +13,10 @@ from scipy.linalg import toeplitz
 from qlib.laws.discrete import DiscreteLaw
 from qlib.modulated.blocks import Block, Joined, fold
 from qlib.modulated.doubling import Solution
+from qlib.modulated.reading import LogReader, Reading
 from qlib.validation import Floats
+
+_FARTHEST = 2**60
 
 Shift = Callable[[NDArray[Any], int], NDArray[Any]]
 
@@ -24,7 +28,8 @@ class QueueLength(DiscreteLaw):
         self._solution = solution
 
     def support(self) -> tuple[float, float]:
-        return 0.0, float(self._solution.rules.capacity or math.inf)
+        rules = self._solution.rules
+        return float(rules.lowest), float(rules.capacity or math.inf)
 
     def var(self) -> float:
         """Return the variance."""
@@ -45,6 +50,29 @@ class QueueLength(DiscreteLaw):
 
     def _sf(self, x: Floats) -> Floats:
         return self._solution.read(x).above
+
+    def _logpmf(self, k: Floats) -> Floats:
+        return self._logs(k, lambda r: np.logaddexp.reduce(r.phases, axis=1))
+
+    def _logcdf(self, x: Floats) -> Floats:
+        return self._logs(x, lambda r: np.logaddexp.reduce(np.c_[r.below, r.phases], axis=1))
+
+    def _logsf(self, x: Floats) -> Floats:
+        return self._logs(x, lambda r: r.above)
+
+    def _logs(self, levels: Floats, pick: Callable[[Reading], Floats]) -> Floats:
+        # Beyond the farthest level, a logarithm is in proportion to the level.
+        logs = pick(self._log_reader.read(np.minimum(levels, _FARTHEST)))
+        with np.errstate(over="ignore"):
+            return logs * np.maximum(levels / _FARTHEST, 1)
+
+    @cached_property
+    def _log_reader(self) -> LogReader:
+        solution, rules = self._solution, self._solution.rules
+        if not solution.reaches_top:
+            rules = dataclasses.replace(rules, capacity=rules.capacity or 2 * _FARTHEST)
+            solution = Solution(rules, every_level=True)
+        return LogReader(solution.sides, len(rules.switching))
 
     @cached_property
     def _mean(self) -> float:

@@ -140,20 +140,19 @@ class ModulatedQueue(Description):
 
         Notes
         -----
-        Without killing from the tail the law is exact at any capacity: phase-type, or for a long
-        queue the inverse of its transform, with a relative error near 1e-8 in the right tail
-        and an absolute one near 1e-10 in the left.
+        The law is phase-type, or the inverse of a transform. The relative error is below 1e-7,
+        but in the left tail of an inverse the error is absolute, near 1e-9. The mean comes from
+        Little's law, and has no limit of size; nor has the rest without killing from the tail.
 
-        With it, the customers behind the tagged one matter. Above a capacity of 40 they are
-        counted up to a cap, which grows until each answer settles to a relative 1e-8. The chain
-        is written down if it has at most 12 million transitions, or is run jump by jump for
-        at most :math:`2 \times 10^{11}` operations. Past those limits comes an
-        `AccuracyWarning`, or a `ModelError` if even a cap of 12 does not fit. The mean comes
-        from Little's law, and has no such limit.
+        With it, the customers behind the tagged one matter. They are counted up to a cap, which
+        grows until a lower and an upper bound on the answer agree to 1e-8. Where that is slow,
+        an infinite queue has an exact transform, and in a long finite one the customer is
+        followed only until the chance of a later kill is below 1e-9.
 
-        An overloaded queue stays near its capacity, and only the places there are at risk. If
-        it hardly ever shortens to its servers, only those places enter the chain, and the law
-        is the inverse of a transform at any capacity.
+        What remains is costly: a capacity of some hundreds or more that is often reached, with
+        long batches or no service; or many phases with very long batches. Past 8 million states
+        and batches in transit, or about 30 s of work, comes an `AccuracyWarning` with the gap
+        between the bounds, or a `ModelError` if they are far apart.
 
         Raises
         ------

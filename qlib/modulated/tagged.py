@@ -1,20 +1,22 @@
-"""The Markov chain that follows one customer through a modulated queue.
+"""The Markov chain of a tagged customer, with each batch moved one customer at a time.
 
-Its state is (place, behind, phase). Place 1 is the front, and the first c_m places are in
-service. Those behind matter only as a shield against killing from the tail, and are counted up
-to a cap.
+A state is the phase, the customer's place, and the number behind it. Those behind matter only as
+a shield against killing from the tail, and are counted up to a cap. A batch in transit is a node
+of no duration, which settles in its state or passes on to the next node. So the description grows
+only as the number of states, however long the batches are.
 
 If the capacity is infinite, the distance from a new customer's place down to place c has a
 discrete phase-type law. One state of that law then stands for the place: this countdown is exact,
 and has only as many states as there are upward flows.
 """
 
-import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import blas
 
 from qlib.errors import ModelError
 from qlib.laws.matrix_exponential import MatrixExponential
@@ -23,6 +25,7 @@ from qlib.modulated.doubling import Rules, Solution
 from qlib.numerics.chains.visits import expected_visits
 from qlib.validation import Floats
 
+MAX_NODES = 8_000_000
 MAX_TRANSITIONS = 12_000_000
 MAX_LINKED_STATES = 10_000  # states that all lead to each other are factorised together
 
@@ -33,186 +36,214 @@ class TooLarge(ModelError):
     """The chain would pass a size limit."""
 
 
-def tagged_chain(solution: Solution, cap: int) -> MatrixExponential:
-    """Return the time in the queue of an accepted customer, counting at most `cap` behind."""
-    rules = solution.rules
-    last, countdown = count_places(solution)
-    phases, links = len(rules.switching), np.count_nonzero(rules.switching)
-    limit("linked states", phases * max(countdown, 1) * (cap + 1), MAX_LINKED_STATES)
-    cells = (last + countdown) * (cap + 2) // 2
-    limit("transitions", cells * int(phases + links), MAX_TRANSITIONS)
-    chain = Builder(solution, cap)
-    chain.reserve(len(chain.cells) * links)
-    between = chain.transitions(rules.upward, rules.downward)
-    between += sparse.kron(sparse.eye_array(len(chain.cells)), rules.switching, "csr")
-    return MatrixExponential(chain.initial().ravel(), between, chain.exits.ravel())
-
-
-def count_places(solution: Solution) -> tuple[int, int]:
-    """Return how many places are held as numbers, and how many states the countdown has."""
-    rules = solution.rules
-    if solution.reaches_top and rules.capacity:
-        return rules.capacity, 0
-    return max(rules.servers), len(rules.upward)
-
-
-class Builder:
-    """Collects the transitions. A cell is a pair (place, behind); cells are numbered by place.
-
-    With `front`, there are cells only for the places that can be in service.
-    """
-
-    def __init__(self, solution: Solution, cap: int, front: bool = False) -> None:
-        self.rules = rules = solution.rules
-        self.phases, self.reserved = len(rules.switching), 0
-        self.last, countdown = count_places(solution)
-        places = np.arange(1, self.last + countdown + 1)
-        self.room = np.full(len(places), cap) if countdown else np.minimum(cap, self.last - places)
-        self.first = np.append([0, 0], np.cumsum(self.room + 1))  # indexed by place
-        self.place = np.repeat(places, self.room + 1)
-        if front:
-            self.place = self.place[self.place <= max(rules.servers)]
-        self.cells = np.arange(len(self.place))
-        self.behind = self.cells - self.first[self.place]
-        self.safe = (self.behind == cap) & outgrows_killing(rules, cap)
-        self.shield = np.where(self.safe, 0, self.behind)
-        self.exits = np.zeros((len(self.cells), self.phases))
-        self.moves: list[tuple[NDArray[Any], NDArray[Any], Floats]] = []
-        self.entering = solution.read(np.arange(1, self.last + 1 + bool(countdown))).rising
-        if countdown:
-            self._count_down(solution.rise_matrix())
-
-    def _count_down(self, rise: Floats) -> None:
-        """Reverse the matrix-geometric flows x R**k into a chain that counts k down to zero."""
-        first = np.maximum(self.entering[-1], 1e-290)
-        total = np.maximum(np.linalg.solve(np.eye(len(rise)) - rise.T, first), first)
-        self.steps, self.ends = rise.T * total / total[:, None], first / total
-        self.entering = np.vstack([self.entering[:-1], np.diag(total)])
-
-    def transitions(self, upward: list[Flow], downward: list[Flow]) -> sparse.csr_array:
-        """Return the rates at which these flows move the state, and add theirs to `exits`."""
-        for flow in upward:
-            room = self.room[self.place - 1] - self.behind
-            cells = self.cells[room > 0]
-            self._batch(flow, cells, cells + 1, flow.rate, room[cells] - 1, direction=1)
-        for flow in downward:
-            if flow.head:
-                self._serve_while_in_service(flow)
-                self._serve_while_waiting(flow)
-            else:
-                self._kill_from_tail(flow)
-        sources, targets, rates = map(np.concatenate, zip(*self.moves, strict=True))
-        self.moves.clear()
-        return sparse.csr_array((rates, (sources, targets)), shape=(self.exits.size,) * 2)
-
-    def initial(self) -> Floats:
-        """A customer joins with a rising batch, and the rest of that batch lines up behind."""
-        initial = np.zeros_like(self.exits)
-        more_fit = self.behind < self.room[self.place - 1]
-        for flow, rising in zip(self.rules.upward, self.entering.T, strict=True):
-            rest = flow.batch**self.behind * (1 - flow.batch * more_fit)
-            initial[:, flow.phase] += rising[self.place - 1] * rest
-        return initial
-
-    def _kill_from_tail(self, flow: Flow) -> None:
-        exposed = (self.place > flow.floor) & ~self.safe
-        self.exits[exposed, flow.phase] += flow.rate * flow.batch ** self.behind[exposed]
-        victims = self.shield - np.maximum(flow.floor - self.place, 0)
-        cells = self.cells[victims > 0]
-        self._batch(flow, cells, cells - 1, flow.rate, victims[cells] - 1, overrun=exposed[cells])
-
-    def _serve_while_in_service(self, flow: Flow) -> None:
-        """Any other server's batch takes its extra customers from behind the tagged one."""
-        servers = flow.floor + 1
-        cells = self.cells[self.place <= min(servers, self.last)]
-        place, behind = self.place[cells], self.shield[cells]
-        waiting = np.maximum(place + behind - servers, 0)
-        self.exits[cells, flow.phase] += flow.rate
-        for others, targets in (
-            (place - 1, self.first[place - 1] + self.behind[cells]),
-            (behind - waiting, cells - 1),
-        ):
-            some = others > 0
-            self._batch(flow, cells[some], targets[some], flow.rate * others[some], waiting[some])
-
-    def _serve_while_waiting(self, flow: Flow) -> None:
-        """A batch moves the tagged customer forward, and takes it too if it is long enough."""
-        servers, b = flow.floor + 1, flow.batch
-        cells = self.cells[self.place > servers]
-        reached = np.minimum(self.place[cells] - 1, self.last)
-        rates = np.full(len(cells), servers * flow.rate)
-        counting = self.place[cells] > self.last
-        if counting.any():
-            visits = self.steps @ expected_visits(b * self.steps, 1 - b + b * self.ends)
-            self.reserve(len(visits) * counting.sum())
-            sources = cells[counting, None]
-            stage = self.place[sources[:, 0]] - self.last - 1
-            targets = self.first[self.last + 1 : -1] + self.behind[sources]
-            self._add(flow, sources, targets, servers * flow.rate * (1 - b) * visits[stage])
-            rates[counting] *= (self.ends + b * visits @ self.ends)[stage]
-        self.exits[cells, flow.phase] += rates * b ** (reached - servers + 1)
-        which, extra, chances = self._extras(b, reached - servers, overrun=True)
-        targets = self.first[reached[which] - extra] + self.behind[cells[which]]
-        self._add(flow, cells[which], targets, rates[which] * chances)
-
-    def _batch(
-        self,
-        flow: Flow,
-        cells: Indices,
-        targets: Indices,
-        rates: Any,
-        most: Indices,
-        direction: int = -1,
-        overrun: Any = False,
-    ) -> None:
-        """Move to `targets`, and then change the number behind by up to `most` more."""
-        which, extra, chances = self._extras(flow.batch, most, overrun)
-        rates = np.broadcast_to(rates, cells.shape)[which] * chances
-        self._add(flow, cells[which], targets[which] + direction * extra, rates)
-
-    def _extras(self, b: float, most: Indices, overrun: Any) -> tuple[Indices, Indices, Floats]:
-        """List the numbers of extra customers in a batch, from 0 to `most`, with their chances.
-
-        A longer batch is cut to `most`, or with `overrun` is left for the caller to count.
-        """
-        horizon = math.ceil(math.log(1e-18) / math.log(b)) if b else 0
-        counts = np.minimum(most, horizon) + 1
-        self.reserve(counts.sum())
-        which = np.repeat(np.arange(len(most)), counts)
-        extra = np.arange(len(which)) - (np.cumsum(counts) - counts)[which]
-        is_cut = (extra == most[which]) & ~np.broadcast_to(overrun, most.shape)[which]
-        chances = (b ** np.arange(counts.max(initial=0)))[extra]
-        return which, extra, chances * np.where(is_cut, 1, 1 - b)
-
-    def _add(self, flow: Flow, sources: Indices, targets: Indices, rates: Floats) -> None:
-        states = [
-            (np.broadcast_to(cells, rates.shape) * self.phases + flow.phase).astype(np.int32)
-            for cells in (sources, targets)
-        ]
-        self.moves.append((states[0].ravel(), states[1].ravel(), rates.ravel()))
-
-    def reserve(self, transitions: Any) -> None:
-        """Count transitions before they are built."""
-        self.reserved += int(transitions)
-        limit("transitions", self.reserved, MAX_TRANSITIONS)
-
-
-def outgrows_killing(rules: Rules, cap: int) -> bool:
-    """Say whether a customer with `cap` behind should be taken as safe from the tail for good.
-
-    Where the line behind tends to grow, that errs once, by the chance of its melting away.
-    Holding the count at the cap would run the same risk again and again in a long stay.
-    """
-    from_tail = [flow for flow in rules.downward if not flow.head]
-    killed = sum(rules.phase_law[f.phase] * f.rate / (1 - f.batch) for f in from_tail)
-    truncated = cap + 1 < (rules.capacity or math.inf)
-    return truncated and 0 < killed < rules.offered and len(from_tail) < len(rules.downward)
-
-
-def limit(what: str, size: int, most: int) -> None:
+def limit(what: str, size: float, most: float) -> None:
     """Raise `TooLarge` if a size is above its limit."""
     if size > most:
         raise TooLarge(
-            f"capacity, servers and phases must give the sojourn time's chain at most {most} "
-            f"{what}; got {size} or more"
+            f"capacity, servers, phases and batch lengths must give the sojourn time's chain at "
+            f"most {most:,.0f} {what}; got {size:,.0f} or more. Its mean is still given, and "
+            "simulate() estimates the rest"
         )
+
+
+def tagged_chain(solution: Solution, cap: int, safe: bool = False) -> "TaggedChain":
+    """Return the chain of a customer who is accepted in equilibrium."""
+    rules = solution.rules
+    last = rules.capacity if solution.reaches_top and rules.capacity else max(rules.servers)
+    _limit_nodes(rules, last, cap)
+    rising = solution.read(np.arange(1, last + 1)).inflow[:, : len(rules.upward)]
+    if solution.reaches_top:
+        return TaggedChain(rules, rising, cap, safe)
+    total, steps, ends = solution.countdown()
+    return TaggedChain(rules, np.vstack([rising, np.diag(total)]), cap, safe, (steps, ends))
+
+
+def _limit_nodes(rules: Rules, places: int, cap: int) -> None:
+    width = len(rules.switching) + len(rules.upward) + len(rules.downward)
+    limit("states and batches in transit", places * (cap + 1) * width, MAX_NODES)
+
+
+class TaggedChain:
+    """The rules that move a customer. States are numbered as an array (phase, place, behind).
+
+    Parameters
+    ----------
+    rules : Rules
+    entering : ndarray
+        The rate at which each upward flow brings a customer to each place.
+    cap : int
+        The most customers counted behind.
+    safe : bool
+        Whether reaching the cap makes a customer safe from the tail for good. If not, any more
+        behind are forgotten. The true stay is shorter than the first kind, and longer than the
+        second.
+    countdown : pair of ndarray, optional
+        The chances of the countdown's steps, and of its end. Its states are the last places.
+
+    Attributes
+    ----------
+    starts, lands : sparse array
+        The rates from states to nodes, and the chances from nodes to states.
+    onward, leaves : ndarray
+        The chance that a node passes its batch to the next node, or takes the customer.
+    behind, direction : ndarray
+        The number behind at each node, and the change that passing on makes to it.
+    departs : ndarray
+        The rate at which each state is left with no batch passing through a node.
+    counting : ndarray
+        The rates between the states of the countdown, in each phase.
+    joins : ndarray
+        The chance that the customer begins at each node, with the rest of its batch to come.
+    exits, killed : ndarray
+        The whole rate of leaving the queue from each state, and the part due to the tail.
+    """
+
+    def __init__(
+        self,
+        rules: Rules,
+        entering: Floats,
+        cap: int,
+        safe: bool = False,
+        countdown: tuple[Floats, Floats] | None = None,
+    ) -> None:
+        _limit_nodes(rules, len(entering), cap)
+        self.rules, self._countdown = rules, countdown
+        self.shape = phases, places, _ = len(rules.switching), len(entering), cap + 1
+        stages = len(countdown[1]) if countdown else 0
+        self.last, self.size = places - stages, phases * places * (cap + 1)
+        place, behind = np.indices(self.shape[1:], dtype=np.int32)
+        place += 1
+        room = cap if countdown else np.minimum(cap, places - place)
+        self._place, self._behind, self._fits = place, behind, behind <= room
+        self._exposed = self._fits & ~(safe & (behind == cap))
+        self._states = np.arange(self.size, dtype=np.int32).reshape(self.shape)
+        self._nodes: list[list[NDArray[Any]]] = []
+        self._starts: list[list[NDArray[Any]]] = []
+        self.departs, self.killed = np.zeros((2, *self.shape))
+        self.counting = np.zeros((phases, stages, stages))
+
+        joining = [self._arrive(flow, behind < room) for flow in rules.upward]
+        for flow in rules.downward:
+            (self._serve if flow.head else self._kill)(flow)
+        # No customer is ever in a place that nobody leaves. A way out keeps every system regular.
+        self.departs[:, : int(rules.lowest)] = rules.fastest
+        if not any(flow.head for flow in rules.downward):
+            self.departs[:, ~self._exposed] += 1e-40 * rules.fastest
+
+        settles, passing, ends, self.direction = map(np.concatenate, zip(*self._nodes, strict=True))
+        sources, targets, rates = map(np.concatenate, zip(*self._starts, strict=True))
+        del self._nodes, self._starts
+        count = len(passing)
+        self.starts = sparse.csc_array((rates, (sources, targets)), shape=(self.size, count))
+        self.lands = sparse.csr_array(
+            (1 - passing, settles, np.arange(count + 1, dtype=np.int32)), shape=(count, self.size)
+        )
+        self.onward, self.leaves, self.behind = passing * ~ends, passing * ends, settles % (cap + 1)
+        self._band = np.asfortranarray([np.roll(-self.onward, 1), np.ones(count)])
+        self.exits = self.departs.ravel() + self.starts @ blas.dtbsv(1, self._band, self.leaves)
+        self.joins = np.zeros(count)
+        self.joins[np.transpose(joining)] = entering / entering.sum()
+
+    def settle(self, inflow: Floats) -> Floats:
+        """Turn flows into the nodes into flows into the states."""
+        return self.lands.T @ blas.dtbsv(1, self._band, inflow, trans=1, diag=1)
+
+    def local_rates(self) -> sparse.csr_array:
+        """Return the rates between states that pass through no node."""
+        phases, places, counts = self.shape
+        m, i, j = np.nonzero(self.counting)
+        rows, columns = (m * places + self.last + k for k in (i, j))
+        rates = sparse.csr_array(
+            (self.counting[m, i, j], (rows, columns)), shape=(phases * places,) * 2
+        )
+        rates += sparse.kron(self.rules.switching, sparse.eye_array(places), "csr")
+        return sparse.kron(rates, sparse.eye_array(counts), "csr")
+
+    @cached_property
+    def _spans(self) -> Indices:
+        """The number of nodes in which a batch may settle, from each node on."""
+        here, stops = np.arange(len(self.onward)), np.flatnonzero(self.onward == 0)
+        # The far tail of the stay can come from a very rare batch, but only from one that shields.
+        rarest = np.where(self.direction > 0, 1e-100, 1e-18)
+        horizon = np.log(rarest) / np.log(np.maximum(self.onward, 1e-300))
+        return 1 + np.minimum(stops[np.searchsorted(stops, here)] - here, horizon).astype(np.intp)
+
+    def transitions(self) -> float:
+        """Count the transitions that `written_down` would list; inf if its limits forbid it."""
+        phases, places, counts = self.shape
+        local = np.count_nonzero(self.rules.switching) * places + np.count_nonzero(self.counting)
+        count = float(local * counts + np.diff(self.starts.indptr) @ self._spans)
+        linked = phases * max(places - self.last, 1) * counts
+        return count if count <= MAX_TRANSITIONS and linked <= MAX_LINKED_STATES else np.inf
+
+    def written_down(self) -> MatrixExponential:
+        """Return the law of the stay, from a list of every size of every batch."""
+        starts = self.starts.tocoo()
+        spans = self._spans[starts.col]
+        which = np.repeat(np.arange(len(spans)), spans)
+        extra = np.arange(len(which)) - (np.cumsum(spans) - spans)[which]
+        first = starts.col[which]
+        rates = starts.data[which] * self.onward[first] ** extra * self.lands.data[first + extra]
+        moves = starts.row[which], self.lands.indices[first + extra]
+        between = sparse.csr_array((rates, moves), shape=(self.size,) * 2) + self.local_rates()
+        return MatrixExponential(self.settle(self.joins), between, self.exits)
+
+    def _lanes(self, flow: Flow, passing: Any, used: Any, direction: int) -> Indices:
+        """Add a node for each used (place, behind), and return their numbers in that layout.
+
+        A batch runs along a lane: up or down the number behind, or for `direction` 0 down the
+        places. If it passes the end of its lane, it takes the tagged customer.
+        """
+
+        def in_order(grid: Any) -> Any:
+            return grid[:, ::direction] if direction else grid.T[:, ::-1]
+
+        chosen, numbers = in_order(used), np.full(used.shape, -1, dtype=np.int32)
+        lane = np.nonzero(chosen)[0]
+        in_order(numbers)[chosen] = sum(len(part[0]) for part in self._nodes) + np.arange(len(lane))
+        settles, passing = (in_order(a)[chosen] for a in (self._states[flow.phase], passing))
+        ends = np.diff(lane, append=-1) != 0
+        self._nodes.append(
+            [settles, flow.batch * passing, ends, np.full(len(lane), direction, "b")]
+        )
+        return numbers
+
+    def _start(self, flow: Flow, rates: Any, targets: Indices) -> None:
+        """Add batches that leave each (place, behind) at some multiple of the flow's rate."""
+        chosen = (rates > 0) & self._fits
+        sources, rates = self._states[flow.phase][chosen], flow.rate * rates[chosen]
+        self._starts.append([sources, targets[chosen], rates])
+
+    def _arrive(self, flow: Flow, has_room: NDArray[np.bool_]) -> Indices:
+        nodes = self._lanes(flow, has_room, self._fits, 1)
+        self._start(flow, has_room, nodes + 1)
+        return nodes[:, 0]
+
+    def _kill(self, flow: Flow) -> None:
+        striking = self._exposed & (self._place + self._behind > flow.floor)
+        nodes = self._lanes(flow, striking, self._fits, -1)
+        self._start(flow, striking & (self._behind > 0), nodes + 1)
+        self.departs[flow.phase, :, 0] += flow.rate * striking[:, 0]
+        at_risk = striking & (self._place > flow.floor)
+        self.killed[flow.phase] += flow.rate * flow.batch**self._behind * at_risk
+
+    def _serve(self, flow: Flow) -> None:
+        """The extra customers of a batch are taken in turn from the last server's place."""
+        servers, place, behind = flow.floor + 1, self._place, self._behind
+        numbered = self._fits & (place <= self.last)
+        self.departs[flow.phase] += flow.rate * (numbered & (place <= servers))
+        # In service, the batches of other servers take their extras from behind.
+        others_wait = self._exposed & (place + behind >= servers)
+        nodes = self._lanes(flow, others_wait, numbered & (place < servers), -1)
+        self._start(flow, (place - 1) * (numbered & (place <= servers)), np.roll(nodes, 1, axis=0))
+        self._start(flow, np.minimum(behind, servers - place) * self._exposed, nodes + 1)
+        # While waiting, the customer is moved forward, and perhaps taken.
+        nodes = self._lanes(flow, numbered, numbered & (place >= servers), 0)
+        self._start(flow, servers * (numbered & (place > servers)), nodes + 1)
+        if self._countdown:
+            (steps, ends), b = self._countdown, flow.batch
+            visits = steps @ expected_visits(b * steps, 1 - b + b * ends)
+            self.counting[flow.phase] += servers * flow.rate * (1 - b) * visits
+            rates = np.zeros(place.shape)
+            rates[self.last :] = servers * (ends + b * visits @ ends)[:, None]
+            self._start(flow, rates, np.broadcast_to(nodes[self.last - 1], place.shape))

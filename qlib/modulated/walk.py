@@ -1,124 +1,96 @@
-"""The tagged customer's chain with many phases, run jump by jump and never written down.
+"""The tagged customer's chain, uniformised and run jump by jump without being written down."""
 
-While the customer waits, a switch changes only the phase, a service only the place, and the other
-flows only the number behind. So the probabilities are an array over those three, and one jump of
-the uniformised chain is a small matrix product along each axis.
-"""
+import itertools
+import math
 
 import numpy as np
-from scipy import sparse
 
-from qlib.laws.matrix_exponential import MatrixExponential
-from qlib.modulated.doubling import Rules, Solution
-from qlib.modulated.tagged import Builder, count_places, limit, outgrows_killing
+from qlib.laws.erlang_mixture import ErlangMixture
+from qlib.laws.geometric_tail import GeometricTail
+from qlib.modulated.tagged import TaggedChain, limit
 from qlib.validation import Floats
 
-MAX_ENTRIES = 10_000_000
-MAX_OPERATIONS = 2 * 10**11
+MAX_WORK = 30.0  # in the nominal seconds of `work_per_jump`
+_MARGIN = 1.01  # over the fastest rate, so that someone is always left
+_DRIFT = 1e-9
+_ROUNDING = 1e-14
+
+
+def work_per_jump(chain: TaggedChain) -> float:
+    """Estimate the work in nominal seconds; a clock would make results irreproducible."""
+    return 6e-5 + 1.2e-8 * (chain.size + len(chain.onward))
+
+
+def limit_work(work: float) -> None:
+    """Raise `TooLarge` if some work is more than `MAX_WORK`."""
+    limit("nominal seconds of work", work, MAX_WORK)
+
+
+def jumps_within(chain: TaggedChain, time: float) -> float:
+    """Return a number of jumps that is all but certain to outlast some time."""
+    count = min(_MARGIN * chain.rules.fastest * time, 1e300)
+    return 30 + count + 8 * math.sqrt(count)
 
 
 class Walk:
-    """The chance of leaving at each jump, counting at most `cap` behind.
+    """A customer's progress, at jumps that come at a fixed `rate`.
 
     Attributes
     ----------
-    first_jumps : int
-        The fewest jumps after which the chance of leaving says something of later ones.
+    state : ndarray
+        The law of (phase, place, behind), given that the customer is still present.
+    logs : list of float
+        The logarithm of the chance of being present after each number of jumps.
+    hazards : list of float
+        The chance that a customer who is present leaves at each jump.
     """
 
-    def __init__(self, solution: Solution, cap: int, mean: float) -> None:
-        rules = solution.rules
-        last, countdown = count_places(solution)
-        shape = phases, places, counts = len(rules.switching), last + countdown, cap + 1
-        self._rate, self._front = rules.fastest, min(max(rules.servers), last)
-        # A rare, slow phase shows late, and in a finite queue so may the bulk of the departures.
-        time = max(min(3 * rules.relaxation_time, 200 * mean), 0 if countdown else 2 * mean)
-        self.first_jumps = 32 + int(self._rate * time)
-        self._cost = phases * places * counts * (sum(shape) + 100) + 10**6
-        limit("stored rates", phases * (places + counts) ** 2, MAX_ENTRIES)
-        limit("operations", 2 * self.first_jumps * self._cost, MAX_OPERATIONS)
+    def __init__(self, chain: TaggedChain) -> None:
+        self.chain, self.rate = chain, _MARGIN * chain.rules.fastest
+        self.state = chain.settle(chain.joins).reshape(chain.shape)
+        self.logs, self.hazards = [0.0], list[float]()
+        outflow = chain.starts.sum(axis=1).reshape(chain.shape) + chain.departs
+        outflow += chain.rules.switching.sum(axis=1)[:, None, None]
+        outflow[:, chain.last :] += chain.counting.sum(axis=2)[:, :, None]
+        self._staying = np.maximum(self.rate - outflow, 0)
+        self._starts, self._laws = chain.starts.T, list[tuple[float, ErlangMixture]]()
 
-        whole = Builder(solution, cap)
-        self._state = np.zeros(shape)
-        self._state[:, whole.place - 1, whole.behind] = whole.initial().T
-        self._state /= self._state.sum()
-        self._room = whole.room[self._front :]
-
-        line = Builder(solution, 0)
-        rates = line.transitions([], [flow for flow in rules.downward if flow.head]).tocoo()
-        ahead = np.zeros((phases, places, places))
-        ahead[rates.row % phases, rates.col // phases, rates.row // phases] = rates.data
-        behind, killed = _rates_behind(rules, cap)
-        exits = line.exits.T[:, :, None] + killed[:, None, :]
-        moving = ahead.sum(axis=1)[:, :, None] + behind.sum(axis=2)[:, None, :]
-
-        # In the places that can be in service the axes interact, and the rates are listed.
-        front = Builder(solution, cap, front=True)
-        rates = front.transitions(rules.upward, rules.downward).tocoo()
-        cells = slice(None), front.place - 1, front.behind
-        exits[cells], moving[cells] = front.exits.T, rates.sum(axis=1).reshape(-1, phases).T
-        numbers = np.arange(phases * self._front * counts).reshape(phases, -1, counts)
-        index = numbers[cells].T.ravel()
-        self._serving = sparse.csr_array(
-            (rates.data, (index[rates.col], index[rates.row])), shape=(numbers.size,) * 2
-        )
-
-        switching = rules.switching.sum(axis=1)[:, None, None]
-        self._staying = np.maximum(self._rate - switching - moving - exits, 0)
-        self._switching, self._exits = rules.switching.T.copy(), exits
-        self._ahead, self._behind = ahead[:, :, self._front :].copy(), behind
-        self._killed = killed
-        self._leaving: list[float] = []
-        self._going_on: list[float] = []
-        self._laws: dict[int, MatrixExponential] = {}
-
-    def law(self, jumps: int) -> MatrixExponential:
-        """Return the law that is exact for so many jumps, and then keeps its rate of leaving."""
-        if jumps not in self._laws:
-            limit("operations", jumps * self._cost, MAX_OPERATIONS)
-            while len(self._leaving) < jumps:
-                self._jump()
-            onward = sparse.diags_array(self._going_on[: jumps - 1], offsets=1)
-            self._laws[jumps] = MatrixExponential(
-                np.arange(jumps) == 0, onward, self._leaving[:jumps]
-            )
-        return self._laws[jumps]
-
-    def _jump(self) -> None:
-        state, front = self._state, self._front
-        phases, _, counts = state.shape
-        flow = self._ahead @ state[:, front:]
+    def jump(self) -> None:
+        """Advance by one jump."""
+        chain, state = self.chain, self.state
+        limit_work(len(self.logs) * work_per_jump(chain))
+        flow: Floats = chain.settle(self._starts @ state.ravel()).reshape(state.shape)
         flow += self._staying * state
-        flow += (self._switching @ state.reshape(phases, -1)).reshape(state.shape)
-        flow[:, :front] += (self._serving @ state[:, :front].ravel()).reshape(phases, -1, counts)
-        flow[:, front:] += state[:, front:] @ self._behind
-        rows = np.flatnonzero(self._room < counts - 1)  # there, the capacity cuts a batch short
-        if rows.size:
-            top, room = flow[:, front + rows[0] :], self._room[rows]
-            excess = np.arange(counts) > room[:, None]
-            top[:, rows - rows[0], room] += np.einsum("mpb,pb->mp", top, excess)
-            top *= ~excess
-        self._leaving.append(float(np.vdot(self._exits, state)))
-        self._going_on.append(total := float(flow.sum()))
-        flow /= total or 1
-        if len(self._leaving) % 8 == 0:
+        if len(state) > 1:
+            flow += (chain.rules.switching.T @ state.reshape(len(state), -1)).reshape(state.shape)
+        flow[:, chain.last :] += chain.counting.mT @ state[:, chain.last :]
+        self.hazards.append(max(chain.exits @ state.ravel() / self.rate, 1e-300))
+        self.logs.append(self.logs[-1] + math.log1p(-self.hazards[-1]))
+        flow /= flow.sum()
+        if len(self.logs) % 8 == 0:
             flow[flow < 1e-150] = 0  # subnormal products are very slow
-        self._state = flow
+        self.state = flow
 
+    def law(self, time: float, rarest: float = 0.0) -> ErlangMixture:
+        """Return a law that holds up to some time, or until the tail has fallen to `rarest`."""
+        enough = jumps_within(self.chain, time)
+        for index in itertools.count():
+            if index == len(self._laws):
+                self._extend()
+            reach, law = self._laws[index]
+            if reach >= enough or law.count.sf(np.floor(reach)) <= rarest:
+                break
+        return law
 
-def _rates_behind(rules: Rules, cap: int) -> tuple[Floats, Floats]:
-    """Return, by phase, the rates between numbers behind a waiting customer, and of its death."""
-    counts = np.arange(cap + 1)
-    rise = counts - counts[:, None]
-    rates = np.zeros((len(rules.switching), cap + 1, cap + 1))
-    killed = np.zeros((len(rules.switching), cap + 1))
-    exposed = (counts < cap) | (not outgrows_killing(rules, cap))
-    for f in rules.upward:
-        sizes = np.triu(f.batch ** np.maximum(rise - 1, 0), 1)
-        rates[f.phase] += f.rate * sizes * (1 - f.batch * (counts < cap))
-    for f in rules.downward:
-        if not f.head:
-            sizes = np.tril(f.batch ** np.maximum(-rise - 1, 0), -1)
-            rates[f.phase] += f.rate * sizes * (1 - f.batch) * exposed[:, None]
-            killed[f.phase] += f.rate * f.batch**counts * exposed
-    return rates, killed
+    def _extend(self) -> None:
+        """Add a law that is exact for more jumps, and then keeps its chance of leaving."""
+        for _ in range(32 + len(self.hazards) // 8):
+            before = self.state
+            self.jump()
+        jumps, hazard = len(self.hazards), self.hazards[-1]
+        # No state, however rare, can later gain on the whole faster than some state just has.
+        seen = self.state > 1e-140
+        gain = (self.state[seen] / np.maximum(before[seen], 1e-300)).max() - 1
+        masses = np.append(-np.inf, np.log(self.hazards) + self.logs[:-1])
+        law = ErlangMixture(GeometricTail(masses, 1 - hazard, hazard), self.rate)
+        self._laws.append((math.inf if gain < _ROUNDING else jumps + _DRIFT / gain, law))

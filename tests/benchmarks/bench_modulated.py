@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from qlib import ModulatedQueue, Stream
+from qlib.modulated import referee
 from tests.benchmarks.measure import Result, seconds, seconds_and_megabytes
-from tests.modulated import chains
 
 PHASES = 50
 
@@ -47,7 +47,7 @@ def dense_solve(generator):
 
 def run():
     small = build(100)
-    generator = chains.generator(small())
+    generator = referee.generator(small())
     routes = [partial(dense_solve, generator), lambda: small().probabilities(range(101)).ravel()]
     dense, doubling = map(seconds, routes)
     yield Result(

@@ -24,6 +24,15 @@ def breakdowns(**changes):
     return ModulatedQueue(**BREAKDOWNS | changes)
 
 
+def in_units(arguments, unit):
+    """Multiply every rate of a queue by `unit`."""
+    streams = {
+        name: [Stream(unit * np.array(stream.rate), stream.batch) for stream in arguments[name]]
+        for name in ("arrivals", "services", "negatives")
+    }
+    return arguments | streams | {"generator": unit * np.array(arguments["generator"])}
+
+
 def many_phases(phases, load, **changes):
     """A queue whose phases differ only by their parity, so that any even number lumps to two."""
 

@@ -36,3 +36,33 @@ def models(draw, largest=14):
         "capacity": draw(st.sampled_from(range(largest, 0, -1))),
         "killing": draw(st.sampled_from(MODES)),
     }
+
+
+@st.composite
+def awkward_models(draw, capacities, most_phases=3):
+    """Arguments of queues with long batches, rare flushes, uneven rates or no service."""
+    phases = draw(st.integers(1, most_phases))
+
+    def each(*values):
+        return np.array([draw(st.sampled_from(values)) for _ in range(phases)], dtype=float)
+
+    def stream(*flows):
+        batches = each(0.3, 0, 0.1, 0.7, 0.95, 0.99)
+        rates = each(*flows) * (1 - batches)
+        rates[0] = rates[0] or 0.5
+        return Stream(rates, batches)
+
+    flush = Stream(draw(st.sampled_from([1e-3, 1e-7])), draw(st.sampled_from([0.999, 1 - 1e-8])))
+    negatives = [[stream(0.3, 0, 0.02, 2)], [flush], [stream(0.3, 1), flush]]
+    rates = np.roll(np.diag(each(1, 0.01, 10)), 1, axis=1)
+    servers = [int(count) for count in each(1, 0, 2, 4)]
+    servers[0] = servers[0] or 1
+    return {
+        "generator": rates - np.diag(rates.sum(axis=1)),
+        "arrivals": [stream(1, 0, 0.01, 0.5, 4)],
+        "services": draw(st.sampled_from([[stream(1, 0, 0.2)]] * 3 + [[]])),
+        "negatives": draw(st.sampled_from(negatives)),
+        "servers": servers,
+        "capacity": draw(capacities),
+        "killing": draw(st.sampled_from(MODES + MODES[:2])),
+    }

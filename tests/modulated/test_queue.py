@@ -6,12 +6,13 @@ import pytest
 import sympy
 from hypothesis import given
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 from qlib import AccuracyWarning, ModelError, ModulatedQueue, Stream, UnstableError, batch_means
 from qlib.modulated import referee
+from qlib.numerics.chains.markov import log_stationary
 from tests.modulated import strategies
-from tests.modulated.examples import BREAKDOWNS, TEN_SERVERS, breakdowns
+from tests.modulated.examples import BREAKDOWNS, TEN_SERVERS, breakdowns, in_units
 
 
 def assert_matches_chain(queue, rtol=1e-11):
@@ -49,11 +50,7 @@ def test_awkward_models_keep_relative_accuracy(changes):
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_the_unit_of_time_does_not_matter(unit):
-    streams = {
-        name: [Stream(unit * stream.rate, stream.batch) for stream in BREAKDOWNS[name]]
-        for name in ("arrivals", "services", "negatives")
-    }
-    scaled = breakdowns(generator=unit * np.array(BREAKDOWNS["generator"]), **streams)
+    scaled = ModulatedQueue(**in_units(BREAKDOWNS, unit))
     assert_allclose(scaled.probabilities([0, 20]), breakdowns().probabilities([0, 20]), rtol=1e-12)
     assert_allclose(scaled.sojourn_time().sf(9 / unit), breakdowns().sojourn_time().sf(9))
 
@@ -65,6 +62,31 @@ def test_mm1_is_geometric_into_the_far_tail(load):
     assert_allclose(law.sf(levels), load ** (levels + 1), rtol=1e-7)
     assert_allclose([law.mean(), law.var()], [load / (1 - load), load / (1 - load) ** 2], rtol=1e-9)
     assert law.sf(1e300) == law.pmf(1e300) == 0
+
+
+@pytest.mark.parametrize("capacity", [None, 5000, 10**9])
+def test_log_forms_of_mm1_pass_underflow(capacity):
+    law = ModulatedQueue([[0]], [Stream(1)], [Stream(4)], capacity=capacity).queue_length()
+    levels = np.array([3, 4000, 4990] if capacity == 5000 else [3, 4000, 10**8])
+    assert_allclose(law.logpmf(levels), np.log(0.75) - levels * np.log(4), rtol=1e-13)
+    cut_off = np.log1p(-(0.25 ** ((capacity or np.inf) - levels)))
+    assert_allclose(law.logsf(levels), cut_off - (levels + 1) * np.log(4), rtol=1e-13)
+    if capacity is None:
+        assert law.logsf(1e300) == pytest.approx(-1e300 * np.log(4), rel=1e-13)
+
+
+@pytest.mark.parametrize("killing", strategies.MODES)
+@pytest.mark.parametrize("rate", [1e-30, 1e30])
+def test_log_forms_match_a_chain_solved_in_logarithms(killing, rate):
+    changes = {"arrivals": [Stream(rate)], "negatives": [Stream(0.5)], "services": [Stream(1)]}
+    queue = breakdowns(killing=killing, capacity=45, **changes)
+    logs = special.logsumexp(log_stationary(referee.generator(queue)).reshape(46, -1), axis=1)
+    logs -= special.logsumexp(logs)
+    law, levels = queue.queue_length(), np.arange(45)
+    assert logs.min() < -2000
+    assert_allclose(law.logpmf(np.arange(46)), logs, atol=1e-10)
+    assert_allclose(law.logcdf(levels), np.logaddexp.accumulate(logs)[:-1], atol=1e-10)
+    assert_allclose(law.logsf(levels), np.logaddexp.accumulate(logs[::-1])[-2::-1], atol=1e-10)
 
 
 def test_at_load_one_a_billion_levels_are_uniform():
