@@ -126,7 +126,12 @@ class MAPPH1(Queue):
         (up, local, down), passage, _, starts, idle = self._busy_periods
         times = expected_visits(local + up @ passage, down.sum(axis=1))
         R = up @ times
-        closing, moves = qbd.as_chain(R, 1 - R.diagonal(), np.ones(len(R)))
+        # The phases' law v under endless work has v (I - R) = slack, which is known outright. As
+        # for the times, that makes the transpose of R a chain, and inv(I - R) needs no subtraction.
+        v: Any = np.kron(self.arrivals.phase_law[self._recurrent], self._visits).clip(1e-300)
+        slack = np.kron(idle, self.service.initial) @ times
+        closing = v @ expected_visits(R.T * v / v[:, None], slack / v) / v
+        moves = R * closing / closing[:, None]
         return MatrixGeometric(idle @ starts @ times * closing, moves, 1 / closing, idle.sum())
 
     def _draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:

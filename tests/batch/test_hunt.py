@@ -81,7 +81,8 @@ def test_a_tandem_against_its_truncated_chain(seed, unit, position, paths):
     )
 
 
-@given(seeds, units, st.sampled_from([1e-20, 1e-4, 0.05, 0.5]), st.sampled_from([0.5, 0.999, 1]))
+@share(2)
+@given(seeds, units, st.sampled_from([1e-20, 1e-4, 0.05, 0.47]), st.sampled_from([0.5, 0.999, 1]))
 def test_a_network_balances_or_is_overloaded(seed, unit, load, kept):
     rng = np.random.default_rng(seed)
     count = rng.integers(1, 7)
@@ -98,11 +99,15 @@ def test_a_network_balances_or_is_overloaded(seed, unit, load, kept):
         for rows in (arrivals, departures)
     )
 
+    reached = external.any(axis=1)
+    for i, size, j, _ in list(routing) * count:
+        reached[j] |= reached[i] and served[i, size - 1] > 0
+
     def imbalance(rho):
         """The flow up across a cut, over the flow down. It is 1 at a solution of (3.5)."""
         totals = external.copy()
         for (i, size, j, new_size), chance in routing.items():
-            totals[j, new_size - 1] += chance * served[i, size - 1] * rho[i] ** size
+            totals[j, new_size - 1] += chance * served[i, size - 1] * rho[i] ** size * reached[i]
         powers = rho[:, None] ** np.arange(3)
         up = (totals * np.cumsum(1 / powers, axis=1)).sum(axis=1)
         return up / (rho * (served * np.cumsum(powers, axis=1)).sum(axis=1))

@@ -133,3 +133,10 @@ def test_map_ph_1_keeps_the_laws_of_little_and_pollaczek(seed, load, decades, po
     assert_allclose(wait + service.mean(), response, **close)
     if poisson:
         assert_allclose(wait, rate * service.moment(2) / 2 / (1 - queue.rho), **close)
+
+
+def test_a_rare_long_service_costs_the_length_no_digits():
+    service = PhaseType([1 - 1e-8, 1e-8], [[-1, 0], [0, -1e-8]])
+    queue = MAPPH1(MAP.poisson(0.4995), service)
+    wait = 0.4995 * service.moment(2) / 2 / (1 - queue.rho)
+    assert queue.queue_length().mean() == pytest.approx(0.4995 * wait + queue.rho, rel=1e-11)
