@@ -275,12 +275,12 @@ class Law(Frozen, ABC):
 
         return self._tail(logs, x, before, after)
 
-    def _log_of_density(self, density: Floats, x: Floats) -> Floats:
-        """Take logarithms. A zero is a gap in the support, unless a tail has died away there."""
-        high = self.support()[1]
-        if (zeros := x[(density <= 0) & (x > self._bottom_quantile()) & (x < high)]).size:
+    def _warn_of_lost_density(self, logs: Floats, x: Floats) -> Floats:
+        """Pass on the logarithms. A zero is a gap in the support, unless a tail has died away."""
+        inside = (x > self._bottom_quantile()) & (x < self.support()[1])
+        if (zeros := x[inside & (logs == -np.inf)]).size:
             warn_of_underflow(zeros[np.minimum(self._cdf(zeros), self._sf(zeros)) < 1e-200])
-        return logarithm(density)
+        return logs
 
     def _snap(self, x: Floats) -> Floats:
         return x

@@ -12,7 +12,7 @@ from scipy.optimize.elementwise import find_root
 
 from qlib import validation
 from qlib.errors import AccuracyWarning, warn_accuracy
-from qlib.laws.base import Function, Law
+from qlib.laws.base import Function, Law, logarithm
 from qlib.validation import Floats
 
 _TINY = 5e-324
@@ -27,7 +27,7 @@ class ContinuousLaw(Law):
     def _pdf(self, x: Floats) -> Floats: ...
 
     def _logpdf(self, x: Floats) -> Floats:
-        return self._log_of_density(self._pdf(x), x)
+        return logarithm(self._pdf(x))
 
     def _scale(self) -> float:
         """A typical distance from the bottom of the support, where quantile searches start."""
@@ -44,7 +44,9 @@ class ContinuousLaw(Law):
 
     def logpdf(self, x: ArrayLike) -> Any:
         """Return the logarithm of `pdf`. It warns if the answer is -inf through underflow."""
-        return self._density_with_edges(self._logpdf, x, -np.inf)
+        return self._density_with_edges(
+            lambda at: self._warn_of_lost_density(self._logpdf(at), at), x, -np.inf
+        )
 
     def _density_with_edges(self, function: Function, x: ArrayLike, outside: float) -> Any:
         at = validation.points("x", x)

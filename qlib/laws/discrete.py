@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qlib import validation
-from qlib.laws.base import Function, Law
+from qlib.laws.base import Function, Law, logarithm
 from qlib.validation import Floats
 
 
@@ -19,6 +19,9 @@ class DiscreteLaw(Law):
 
     def _logpmf(self, k: Floats) -> Floats:
         return self._log_of_density(self._pmf(k), k)
+
+    def _log_of_density(self, masses: Floats, k: Floats) -> Floats:
+        return self._warn_of_lost_density(logarithm(masses), k)
 
     def pmf(self, k: ArrayLike) -> Any:
         """Return P(X = k)."""

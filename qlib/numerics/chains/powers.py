@@ -113,7 +113,7 @@ class Powers:
     def _normalised(self, power: Floats) -> Floats:
         # Otherwise each squaring would double the rounding error in the row sums.
         power /= power.sum(axis=1, keepdims=True)
-        power[power < 1e-305] = 0  # subnormal numbers are very slow
+        power[power < 2.3e-308] = 0  # subnormal numbers are very slow
         return power
 
     def _absorbs_all(self, power: Floats) -> bool:
