@@ -16,6 +16,8 @@ Complexes = NDArray[np.complex128]
 Seed = int | np.random.Generator | np.random.RandomState | None
 Option = TypeVar("Option")
 
+SUM_TOLERANCE = 1e-9
+
 
 def refuse(name: str, value: object, rule: str) -> NoReturn:
     """Raise ``ModelError("NAME must RULE; got VALUE")``, abbreviating a long value."""
@@ -156,6 +158,23 @@ def rate_matrix(name: str, value: object, limit: int, size: int | None = None) -
 def non_negative_matrix(name: str, value: object, limit: int, size: int | None = None) -> Floats:
     """Return a square matrix with no negative entry."""
     return square(name, non_negative_array(name, value, 2, limit), size)
+
+
+def shortfalls(name: str, matrix: Floats, total: int, *, balanced: bool = False) -> Floats:
+    """Return what each row lacks of `total`: 1 for probabilities, or 0 for a generator's rates.
+
+    No row may exceed it, or if `balanced` fall short of it, by more than rounding explains.
+    """
+    scales = np.ones(len(matrix)) if total else abs(matrix).max(axis=1)
+    # In a power of 2 near each row's scale, the sum is exact and cannot overflow.
+    units = np.ldexp(1.0, np.frexp(abs(matrix).max(axis=1).clip(total))[1] - 1)
+    rows = np.column_stack([np.full(len(matrix), total), -matrix]) / units[:, None]
+    with np.errstate(over="ignore"):
+        lacking = np.array([math.fsum(row) for row in rows.tolist()]) * units
+    for i in np.flatnonzero((abs(lacking) if balanced else -lacking) > SUM_TOLERANCE * scales):
+        rule = f"sum to {'' if balanced else 'at most '}{total}"
+        refuse(f"{name}[{i}]", total - lacking[i], rule)
+    return lacking
 
 
 def points(name: str, value: object, *, allow_complex: bool = False) -> NDArray[Any]:

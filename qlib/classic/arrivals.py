@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib import validation
-from qlib.classic.phase_type import MAX_MEAN, MAX_PHASES, SUM_TOLERANCE, PhaseType
+from qlib.classic.phase_type import MAX_MEAN, MAX_PHASES, PhaseType
 from qlib.frozen import Frozen, read_only
 from qlib.numerics.chains.markov import closed_classes, reachable, stationary
 from qlib.numerics.chains.visits import expected_visits
@@ -44,10 +44,8 @@ class MAP(Frozen):
     def __init__(self, D0: ArrayLike, D1: ArrayLike) -> None:
         self.D0 = validation.rate_matrix("D0", D0, MAX_PHASES)
         self.D1 = validation.non_negative_matrix("D1", D1, MAX_PHASES, len(self.D0))
-        sums = (both := self.D0 + self.D1).sum(axis=1)
-        if (abs(sums) > -SUM_TOLERANCE * self.D0.diagonal()).any():
-            validation.refuse("the row sums of D0 + D1", sums, "all be 0")
-        self.phase_law = _phase_law(both)
+        validation.shortfalls("(D0 + D1)", np.hstack([self.D0, self.D1]), 0, balanced=True)
+        self.phase_law = _phase_law(self.D0 + self.D1)
         self.rate = float(self.phase_law @ self.D1.sum(axis=1))
         if not self.rate > 0:
             validation.refuse("D1", D1, "give some arrivals in the long run")
@@ -131,10 +129,8 @@ class DiscreteMAP(Frozen):
     def __init__(self, D0: ArrayLike, D1: ArrayLike) -> None:
         self.D0 = validation.non_negative_matrix("D0", D0, MAX_PHASES)
         self.D1 = validation.non_negative_matrix("D1", D1, MAX_PHASES, len(self.D0))
-        with np.errstate(over="ignore"):
-            sums = (both := self.D0 + self.D1).sum(axis=1)
-        if abs(sums - 1).max() > SUM_TOLERANCE:
-            validation.refuse("the row sums of D0 + D1", sums, "all be 1")
+        validation.shortfalls("(D0 + D1)", np.hstack([self.D0, self.D1]), 1, balanced=True)
+        sums = (both := self.D0 + self.D1).sum(axis=1)
         self.rate = float(_phase_law(both / sums[:, None]) @ (self.D1.sum(axis=1) / sums))
         if self.rate < 1e-15:
             validation.refuse("D1", D1, "give at least 1e-15 arrivals a slot in the long run")

@@ -1,6 +1,5 @@
 """Phase-type laws as users give them: in continuous time, and in slots."""
 
-import math
 from typing import Self
 
 import numpy as np
@@ -11,11 +10,10 @@ from qlib.frozen import Frozen, read_only
 from qlib.laws.matrix_exponential import MatrixExponential
 from qlib.laws.matrix_geometric import MatrixGeometric
 from qlib.numerics.chains.markov import reachable
-from qlib.validation import Floats
+from qlib.validation import SUM_TOLERANCE, Floats
 
 MAX_PHASES = 1000
 MAX_MEAN = 1e12
-SUM_TOLERANCE = 1e-9
 _ROUNDING = 4 * np.finfo(float).eps
 
 
@@ -45,8 +43,6 @@ class PhaseType(MatrixExponential):
     def __init__(self, alpha: ArrayLike, T: ArrayLike) -> None:
         self.alpha = _first_phase(alpha)
         self.T = matrix = validation.rate_matrix("T", T, MAX_PHASES, len(self.alpha))
-        if (matrix.sum(axis=1) > -SUM_TOLERANCE * matrix.diagonal()).any():
-            validation.refuse("T", T, "have rows that sum to at most 0")
         super().__init__(*_used_phases(self.alpha, matrix, row_sum=0))
 
     @classmethod
@@ -91,8 +87,6 @@ class DiscretePhaseType(MatrixGeometric):
     def __init__(self, alpha: ArrayLike, T: ArrayLike) -> None:
         self.alpha = _first_phase(alpha)
         self.T = matrix = validation.non_negative_matrix("T", T, MAX_PHASES, len(self.alpha))
-        if matrix.max() > 2 or matrix.sum(axis=1).max() > 1 + SUM_TOLERANCE:
-            validation.refuse("T", T, "have rows that sum to at most 1")
         initial, moves, exits = _used_phases(self.alpha, matrix, row_sum=1)
         super().__init__(initial, moves / np.maximum(moves.sum(axis=1, keepdims=True), 1), exits)
         with np.errstate(all="ignore"):
@@ -147,11 +141,10 @@ def _first_phase(alpha: ArrayLike) -> Floats:
     return law
 
 
-def _used_phases(alpha: Floats, T: Floats, row_sum: float) -> tuple[Floats, Floats, Floats]:
+def _used_phases(alpha: Floats, T: Floats, row_sum: int) -> tuple[Floats, Floats, Floats]:
     """Return alpha, T and what its rows lack of `row_sum`, for the phases that can be reached."""
     used = reachable(T, alpha > 0)
-    moves = T[used][:, used]
-    exits = np.array([math.fsum([row_sum, *-row]) for row in moves])
+    moves, exits = T[used][:, used], validation.shortfalls("T", T, row_sum)[used]
     # Three thirds leave no way out.
     exits[exits < _ROUNDING * (row_sum or -moves.diagonal())] = 0
     if not exits.any() or not reachable(moves.T, exits > 0).all():

@@ -1,6 +1,5 @@
 """Networks of exponential servers, and the time along an overtake-free path (Proposition 4.2)."""
 
-import math
 from collections.abc import Sequence
 from fractions import Fraction
 
@@ -41,9 +40,7 @@ class _Network(Frozen):
             rule = f"be {size} x {size}, with a row for each of the service_rates"
             validation.refuse("routing", routing, rule)
         self.routing = matrix
-        leaving = np.array([math.fsum([1, *-np.minimum(row, 2)]) for row in matrix])
-        for node in np.flatnonzero(leaving < -1e-9):
-            validation.refuse(f"routing[{node}]", matrix[node], "sum to at most 1")
+        leaving = validation.shortfalls("routing", matrix, 1)
         self._leaving = np.where(leaving > _ROUNDING, leaving, 0)
 
     def simulate(
@@ -189,8 +186,7 @@ class ClosedNetwork(_Network):
     def __init__(self, service_rates: ArrayLike, routing: ArrayLike, population: int) -> None:
         super().__init__(service_rates, routing)
         self.population = validation.integer("population", population, 1, MAX_POPULATION)
-        for node in np.flatnonzero(self._leaving > 1e-9):
-            validation.refuse(f"routing[{node}]", self.routing[node], "sum to 1")
+        validation.shortfalls("routing", self.routing, 1, balanced=True)
         if len(trap := closed_classes(self.routing)[0]) < len(self.routing):
             raise ModelError(
                 f"routing must lead from every node to every other; got one in which no task "
