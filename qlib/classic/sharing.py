@@ -58,6 +58,17 @@ class SharedResponse(ContinuousLaw):
     def _cdf(self, x: Floats) -> Floats:
         return self._mix(lambda t: -np.expm1(-self._rates * t), x)
 
+    def _logpdf(self, x: Floats) -> Floats:
+        return self._log_mix(self._log_weights + np.log(self._rates), x)
+
+    def _logsf(self, x: Floats) -> Floats:
+        return self._log_mix(self._log_weights, x)
+
+    def _log_mix(self, logs: Floats, x: Floats) -> Floats:
+        chunks = np.array_split(x[:, None], 1 + len(x) // 500)
+        with np.errstate(over="ignore"):
+            return np.concatenate([logsumexp(logs - self._rates * t, axis=1) for t in chunks])
+
     def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
         return self._mix(lambda point: self._rates / (self._rates + point), s)
 

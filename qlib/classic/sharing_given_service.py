@@ -17,6 +17,7 @@ from scipy.optimize import brentq
 from qlib import validation
 from qlib.laws.continuous import ContinuousLaw
 from qlib.numerics.inversion import laplace
+from qlib.numerics.inversion.saddle import TwoTails
 from qlib.validation import Floats
 
 SERVICE_RANGE = 1e-12, 1e6
@@ -28,8 +29,7 @@ _CIRCLE = np.exp(2j * np.pi * (np.arange(256) + 0.5) / 256)
 class SharedResponseGivenService(ContinuousLaw):
     """The law under processor sharing, given the service requirement.
 
-    The cdf has an absolute error below 1e-9. The tail and the density beyond the mean keep a
-    relative error below 1e-6, or warn.
+    Values have a relative error near 1e-9, in both tails too, and warn where it may pass 1e-6.
     """
 
     def __init__(self, rho: float, gap: float, rate: float, service: float) -> None:
@@ -72,13 +72,13 @@ class SharedResponseGivenService(ContinuousLaw):
         return np.exp(self._log_delay_transform(s / self.rate + 0j) - s * self.service)
 
     def _pdf(self, x: Floats) -> Floats:
-        return self.rate * self._evaluate(x, density=True, relative=True)
+        return self.rate * self._evaluate("pdf", x)
 
     def _sf(self, x: Floats) -> Floats:
-        return self._evaluate(x, density=False, relative=True)
+        return self._evaluate("sf", x)
 
     def _cdf(self, x: Floats) -> Floats:
-        return 1 - self._evaluate(x, density=False, relative=False)
+        return self._evaluate("cdf", x)
 
     def _roots(self, s: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """Return q, the proposition's root r, and 1 - r, each without cancellation."""
@@ -119,26 +119,33 @@ class SharedResponseGivenService(ContinuousLaw):
             past = np.argmax(denominator(rates) < 0)
         return float(brentq(denominator, rates[past - 1], rates[past], xtol=1e-300, rtol=1e-15))
 
-    def _evaluate(self, times: Floats, density: bool, relative: bool) -> Floats:
+    @cached_property
+    def _tails(self) -> TwoTails:
+        return TwoTails(self._log_delay_transform, self.rho * self._x / self.gap, self._decay)
+
+    def _evaluate(self, kind: str, times: Floats) -> Floats:
         with np.errstate(all="ignore"):
             multiples = np.minimum(times / self.service, 1e100)
             begun = np.floor(multiples * (1 + 4e-16))
             # Past this, a circle round the cut would come close to the transform's other poles.
             short = math.sqrt(self.rho) * self._x <= np.interp(self.rho, [0.1, 0.3], [2.25, 1.7])
-            route = self._by_circle if short else self._by_euler
-            values, errors = route(begun, np.maximum(multiples - begun, 0) * self._x, density)
-        floor = 1e-8 / (self.std() * self.rate if density else 1) + 1e-7 * np.abs(values)
-        far = relative & (times > self.mean() + self.std())
-        allowed = np.where(far, 1e-6 * np.abs(values) + 1e-290, floor)
-        laplace.warn_if_inaccurate(times, errors, allowed, "The tail is too small there.")
+            extra = np.maximum(multiples - begun, 0) * self._x
+            values, errors = np.zeros(len(times)), np.full(len(times), np.inf)
+            for route in [self._by_circle] * int(short) + [self._term_by_term, self._as_a_whole]:
+                if (todo := np.flatnonzero(~(errors <= 1e-8 * np.abs(values) + 1e-300))).size:
+                    found, gaps = route(kind, begun[todo], extra[todo])
+                    better = gaps < errors[todo]
+                    values[todo[better]], errors[todo[better]] = found[better], gaps[better]
+        allowed = 1e-6 * np.abs(values) + 1e-290
+        laplace.warn_if_inaccurate(times, errors, allowed, "The value is too small there.")
         return values
 
-    def _by_circle(self, begun: Floats, extra: Floats, density: bool) -> tuple[Floats, Floats]:
+    def _by_circle(self, kind: str, begun: Floats, extra: Floats) -> tuple[Floats, Floats]:
         """Sum the terms that have begun as one geometric series, on a circle round the cut.
 
         That leaves the residue at the first pole, if it is inside, and a ripple of period x.
         """
-        x, centre = self._x, -1 - self.rho
+        x, centre, density = self._x, -1 - self.rho, kind == "pdf"
         distance = abs(self._decay + centre) * x
         wide = max(3.6, 2 * math.sqrt(self.rho) * x + 0.9)
         inside = distance < wide - 0.5
@@ -159,76 +166,49 @@ class SharedResponseGivenService(ContinuousLaw):
             residue = (steps * np.exp(self._log_delay_transform(steps - self._decay))).mean().real
             decayed = np.exp(-self._decay * ((begun - 1) * x + extra))
             values += residue * decayed / (1 if density else self._decay)
-        return values, errors
+        return (1 - values, errors + 1e-15) if kind == "cdf" else (values, errors)
 
-    def _by_euler(self, begun: Floats, extra: Floats, density: bool) -> tuple[Floats, Floats]:
-        """Invert the whole transform where the ripple has died out, and term by term before."""
+    def _ripple(self, begun: Floats) -> Floats:
+        """The relative size of what is left of the jumps."""
         x = self._x
-        delay = np.maximum((begun - 1) * x + extra, 1e-30)
-        # A long job's delay is a narrow peak far from 0. Counting time from 40 standard deviations
-        # before the peak saves terms, and there is less than 1e-80 of the mass in the first 20.
-        spread = self.std() * self.rate
-        lead = max(self.rho * x / self.gap - 40 * spread, 0)
-        early = (delay < lead + 20 * spread) & (lead > 0)
-        delay = delay - lead
-
-        def log_transform(s: NDArray[Any]) -> NDArray[Any]:
-            return self._log_delay_transform(s) + s * lead
-
-        # Shifting to the saddle point turns an absolute error into a relative one.
-        options = self._decay * np.append(0, special.expit(np.linspace(-9, 9, 300)))
-        heights = log_transform(0j - options).real
-        slopes = np.maximum.accumulate(np.diff(heights) / np.diff(options))
-        saddle = np.searchsorted(slopes, delay)
-        values, errors = np.where(early & (not density), 1.0, 0.0), np.zeros(len(delay))
-        live = ~early & (heights[saddle] - options[saddle] * delay > -700)
-        height, shift = heights[saddle], options[saddle]
-
-        def whole(s: NDArray[Any], scale: float) -> NDArray[Any]:
-            log = log_transform(s)
-            less_one = special.expm1(log) if scale == 0 else np.exp(log - scale) - math.exp(-scale)
-            return less_one if density else -less_one / s
-
-        # A long job's transform overflows on the shifted line, unless it is scaled down.
-        scales = 400 * np.floor(height / 400)
-        for scale in np.unique(scales[live]):
-            chosen = live & (scales == scale)
-            found = laplace.invert(
-                partial(whole, scale=scale), delay[chosen], shift=shift[chosen], log_factor=scale
-            )
-            values[chosen], errors[chosen] = found[:2]
         harmonics = -self._decay + 2j * np.pi / x * 2.0 ** np.arange(12)
         log_ripple = self._log_atom_ratio + self._log_u_and_v(harmonics)[1].real + self._decay * x
         ripple = np.exp(np.minimum((begun - 1) * log_ripple.max(), 0))
         if self._log_first_atom < -700:  # then there is no jump to make a ripple
-            ripple[early | (begun == 1)] = 0
-        errors += np.abs(values) * ripple
-        retry = (ripple > 1e-11) | ~(errors < 1e-8 * np.abs(values))
-        retry &= live & (begun <= _MOST_TERMS) & (scales == 0)
-        if retry.any():
-            shift = np.minimum(shift[retry], self._branch_point)
-            series, series_errors = self._term_by_term(begun[retry], extra[retry], shift, density)
-            better = ~(errors[retry] < series_errors)
-            chosen = np.flatnonzero(retry)[better]
-            values[chosen], errors[chosen] = series[better], series_errors[better]
-        return values, errors
+            ripple[(begun == 1) | (begun < 1 / self.gap)] = 0
+        return ripple
 
-    def _term_by_term(
-        self, begun: Floats, extra: Floats, shift: Floats, density: bool
-    ) -> tuple[Floats, Floats]:
+    def _as_a_whole(self, kind: str, begun: Floats, extra: Floats) -> tuple[Floats, Floats]:
+        """Invert the whole transform, which is right once the ripple has died out."""
+        values, errors = self._tails(kind, (begun - 1) * self._x + extra)
+        smaller = (
+            np.abs(values) if kind == "pdf" else np.minimum(np.abs(values), np.abs(1 - values))
+        )
+        return values, errors + smaller * self._ripple(begun)
+
+    def _term_by_term(self, kind: str, begun: Floats, extra: Floats) -> tuple[Floats, Floats]:
+        """Invert each power of exp(-sx) that has begun, while there are few and they ripple."""
+
         def term(s: NDArray[Any], k: int) -> NDArray[Any]:
             log_u, log_v = self._log_u_and_v(s)
             log_atom, log_rest = self._log_first_atom + k * self._log_atom_ratio, log_u + k * log_v
             full = np.exp(log_atom + log_rest)
-            if density:
+            if kind == "pdf":
                 return np.where(
                     log_rest.real > -30, -full * special.expm1(-log_rest), -np.exp(log_atom)
                 )
-            return ((k == 0) - full) / s
+            return (full if kind == "cdf" else (k == 0) - full) / s
 
-        values, errors = np.zeros((2, len(begun)))
-        for k in range(int(begun.max())):
-            on = begun > k
+        chosen = (begun <= _MOST_TERMS) & (self._ripple(begun) > 1e-11)
+        values, errors = np.zeros(len(begun)), np.where(chosen, 0, np.inf)
+        delay = np.maximum((begun - 1) * self._x + extra, 1e-30)
+        shift = np.zeros(len(begun))
+        if kind != "cdf":
+            shift[chosen] = laplace.saddle_shifts(
+                lambda s: np.exp(self._log_delay_transform(s)), delay[chosen], self._branch_point
+            ).clip(0)
+        for k in range(int(begun[chosen].max(initial=0))):
+            on = chosen & (begun > k)
             since = np.maximum((begun[on] - 1 - k) * self._x + extra[on], 1e-30)
             value, error, _ = laplace.invert(partial(term, k=k), since, shift=shift[on])
             values[on] += value

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,21 @@ from qlib.errors import ModelError, warn_accuracy
 from qlib.laws.continuous import ContinuousLaw
 from qlib.numerics.inversion import laplace
 from qlib.numerics.inversion.derivatives import derivative_at_zero
-from qlib.numerics.inversion.transform import ArrayFunction, Transform, limit_at_infinity
+from qlib.numerics.inversion.singularities import Survey, decay_rate, survey
+from qlib.numerics.inversion.transform import Transform, limit_at_infinity, trusted_range
 from qlib.validation import Complexes, Floats
 
-_TAIL_TOLERANCE = 1e-6
+_TOLERANCE = 1e-6
+_NEGLIGIBLE = 1e-100  # an error below this is let pass, or a true zero would always warn
 
 
 class TransformDistribution(ContinuousLaw):
     """The law of a time, from its transform E[exp(-sX)], by Euler inversion.
 
-    The density should be smooth; an atom at zero is found and allowed for. Values have an
-    absolute error below 1e-9. In the far tail the line of inversion moves left, towards the
-    transform's first singularity, which usually keeps a relative error below 1e-8. Where that
-    cannot be done (a heavy tail, or a transform that refuses Re s < 0, as the `lst` of a law does)
-    an `AccuracyWarning` comes once the relative error passes 1e-6.
+    An atom at zero is found and allowed for. Values usually have a relative error near 1e-9, in
+    both tails too, because the line of inversion moves to the saddle point. An `AccuracyWarning`
+    comes where that error may pass 1e-6: close to a jump, far out in a heavy tail, or where the
+    formula cancels or overflows.
 
     Parameters
     ----------
@@ -41,17 +42,30 @@ class TransformDistribution(ContinuousLaw):
     1.500000 4.202973 1.629587e-23
     """
 
+    _atom_error = 0.0
+
     def __init__(self, lst: Callable[[Any], Any]) -> None:
         self._transform = Transform("lst", lst)
         s = 10.0 ** np.arange(-60, 61)
         values = self._transform(s).real
         if not _tends_to_one(self._transform):
             validation.refuse("lst", float(values[50]), "tend to 1 as s tends to 0")
-        self._atom = min(max(limit_at_infinity(self._transform)[0], 0.0), 1.0)
-        early = np.flatnonzero(values >= (1 + self._atom) / 2)
-        if self._atom == 1 or early[-1] == len(s) - 1:
+        atom, self._atom_error = limit_at_infinity(self._transform)
+        if not -1e-9 < atom < 1 + 1e-9:
+            raise ModelError(
+                f"lst must tend to a probability as s grows; got {atom:.6g}. "
+                "The formula for a queue does this when its load is above 1."
+            )
+        if self._atom_error > 1e-3:
+            raise ModelError(
+                "lst must show its limit as s grows, which is the atom at 0, but it overflows or "
+                "turns to noise first. Rearrange it, or write it with mpmath."
+            )
+        self._atom = min(max(atom, 0.0), 1.0)
+        early = np.flatnonzero((1 - values <= (1 - self._atom) / 100) & ~(s > self._reach))
+        if self._atom == 1 or not early.size or early[-1] == len(s) - 1:
             raise ModelError("lst must decrease in s; for a constant time use Deterministic")
-        self._typical_time = 1 / s[early[-1] + 1]
+        self._typical_time = 0.01 / s[early[-1]]
 
     def atoms(self) -> tuple[Floats, Floats]:
         return (np.zeros(1), np.array([self._atom])) if self._atom else super().atoms()
@@ -62,32 +76,53 @@ class TransformDistribution(ContinuousLaw):
     def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
         if self._transform.real_only and s.imag.any():
             validation.refuse("s", s, "be real, since this transform refuses complex numbers")
-        return self._transform(s)
+        values = self._transform(s)
+        if not np.isfinite(values).all():
+            validation.refuse("s", s, "lie where the formula of this transform does not overflow")
+        return values
 
     def _pdf(self, x: Floats) -> Floats:
-        start = self._density_at_zero if (x == 0).any() else math.nan
-        return self._invert(self._density_transform, x, start, decays=True)
+        return self._evaluate("pdf", x, self._density_at_zero if (x == 0).any() else 0.0)
 
     def _cdf(self, x: Floats) -> Floats:
-        return self._invert(lambda s: self._transform(s) / s, x, self._atom, decays=False)
+        return self._evaluate("cdf", x, self._atom)
 
     def _sf(self, x: Floats) -> Floats:
-        return self._invert(self._tail_transform, x, 1 - self._atom, decays=True, rounding=1e-10)
+        return self._evaluate("sf", x, 1 - self._atom)
 
-    def _density_transform(self, s: NDArray[Any]) -> Complexes:
-        return self._transform(s) - self._atom
+    def _quantile(self, below: Floats, above: Floats) -> Floats:
+        values, levels = super()._quantile(below, above), np.minimum(below, above)
+        for kind, side in (("cdf", below <= above), ("sf", below > above)):
+            # The search may have ended in noise, or at the edge of where the formula works.
+            if (chosen := side & (values > 0) & (values < np.inf)).any():
+                found, errors = self._invert(kind, values[chosen])
+                errors += np.abs(found - levels[chosen])
+                self._check(values[chosen], errors, 2 * _TOLERANCE * levels[chosen])
+        return values
 
-    def _tail_transform(self, s: NDArray[Any]) -> Complexes:
-        return (1 - self._transform.continued(s)) / s
+    def _transform_of(self, kind: str, s: NDArray[Any]) -> Complexes:
+        values = self._transform.continued(s)
+        if kind == "pdf":
+            return values - self._atom
+        return (values if kind == "cdf" else 1 - values) / s
+
+    @cached_property
+    def _reach(self) -> float:
+        """The s beyond which the formula cancels, overflows or underflows."""
+        return trusted_range(self._transform)[1]
+
+    @cached_property
+    def _decay_rate(self) -> float:
+        return decay_rate(self._transform, 1 / self._typical_time)
+
+    @cached_property
+    def _surveys(self) -> dict[float, Survey]:
+        return {}
 
     @cached_property
     def _density_at_zero(self) -> float:
-        def above_rounding(s: NDArray[Any]) -> Complexes:
-            values = self._density_transform(s)
-            return np.where(np.abs(values) > 1e-10 * self._atom, values, 0)
-
-        value, error = limit_at_infinity(above_rounding, power=1)
-        if error > laplace.TOLERANCE * abs(value):
+        value, error = limit_at_infinity(partial(self._transform_of, "pdf"), power=1)
+        if error > _TOLERANCE * abs(value):
             warn_accuracy(f"the density at 0 may be off by {error:.1e}: the transform cancels")
         return value
 
@@ -100,52 +135,65 @@ class TransformDistribution(ContinuousLaw):
             )
         return abs(value)
 
-    def _invert(
-        self, transform: ArrayFunction, x: Floats, start: float, decays: bool, rounding: float = 0
-    ) -> Floats:
-        results = np.full(len(x), start)
-        t = x[x > 0]
-        if not t.size:
-            return results
-        route = laplace.invert_from_real_axis if self._transform.real_only else laplace.invert
-        values, errors, scales = route(transform, t)
-        allowed = laplace.TOLERANCE * scales
-        if self._atom:  # removing it from the transform costs digits at small times
-            allowed = np.maximum(allowed, _TAIL_TOLERANCE * np.abs(values))
-        far = (values < 0.01 * scales) & (t > self._typical_time) & decays
-        if far.any() and not self._transform.real_only:
-            shifts = self._safe_shifts(t[far])
-            shifted, shifted_errors, _ = laplace.invert(transform, t[far], shift=shifts)
-            # Two rules can agree by chance, but the rounding in 1 - lst is always there.
-            slack = errors[far] + np.maximum(allowed[far], rounding)
-            consistent = np.abs(shifted - values[far]) <= slack
-            better = consistent & (shifted_errors < errors[far] + 1e-4 * allowed[far])
-            chosen = np.flatnonzero(far)[better]
-            values[chosen], errors[chosen] = shifted[better], shifted_errors[better]
-        allowed[far] = _TAIL_TOLERANCE * np.abs(values[far])
-        laplace.warn_if_inaccurate(t, errors, allowed, laplace.advice_for(self._transform))
-        results[x > 0] = values
-        return results
+    def _evaluate(self, kind: str, x: Floats, start: float) -> Floats:
+        values, errors = np.full(len(x), start), np.full(len(x), self._atom_error * (kind != "pdf"))
+        if (x > 0).any():
+            values[x > 0], errors[x > 0] = self._invert(kind, x[x > 0])
+        early = x < self._typical_time
+        values[(errors == np.inf) & (values == 0) & early] = start if start < np.inf else 0
+        values[(errors == np.inf) & (values == 0) & ~early] = kind == "cdf"
+        allowed = _TOLERANCE * np.abs(values) + _NEGLIGIBLE
+        if kind == "pdf" and self._atom:  # taking it from the transform leaves rounding
+            allowed += early * 1e-9 / self._typical_time
+        self._check(x, errors, allowed)
+        return values
 
-    def _safe_shifts(self, t: Floats) -> Floats:
-        """Walk along the negative axis, for each time, to the saddle point of the inversion.
+    def _check(self, x: Floats, errors: Floats, allowed: Floats) -> None:
+        laplace.warn_if_inaccurate(x, errors, allowed, laplace.advice_for(self._transform))
 
-        The tail's transform is real and rising there until its first singularity. Steps of 2/t
-        are short beside the 12/t by which Euler's line stands to the right of the shift.
-        """
-        steps = np.zeros(len(t))
-        walking = np.arange(len(t))
-        with np.errstate(all="ignore"):
-            previous = self._tail_transform(-2 / t).real
-            while walking.size and steps.max() < 400:
-                value = self._tail_transform(-2 * (steps[walking] + 2) / t[walking])
-                growth = value.real / previous[walking]
-                on_axis = (np.abs(value.imag) <= 1e-9 * value.real) & (growth > 1) & (growth < 7)
-                previous[walking] = value.real
-                walking = walking[on_axis]
-                steps[walking] += 1
-        # The odd fraction keeps every node off s = 0, where the tail's transform is 0/0.
-        return np.where(steps > 0, 2 * steps - 0.75, 0) / t
+    def _invert(self, kind: str, t: Floats) -> tuple[Floats, Floats]:
+        transform = partial(self._transform_of, kind)
+        if self._transform.real_only:
+            return laplace.invert_from_real_axis(transform, t)[:2]
+        values, errors, _ = laplace.invert(transform, t, terms=self._terms(t, 0.0))
+        if kind != "cdf":  # two rules can agree by chance, but a subtraction always rounds
+            errors += 1e-13 * (1 if kind == "sf" else self._atom / t)
+        if (rough := np.flatnonzero(errors > 1e-9 * np.abs(values))).size:
+            times = t[rough]
+            late = kind != "cdf" and times.max() > self._typical_time / 100
+            decay = self._decay_rate if late else 0.0
+            shifts = laplace.saddle_shifts(transform, times, decay)
+            # A line, some 7/t to the right of the shift, must keep away from the 0/0 at s = 0.
+            shifts = np.where(np.abs(shifts * times - 7) < 3, 4 / times, shifts)
+            terms = np.maximum(self._terms(times, 0.0), 60)
+            if (shifts > 0).any():
+                terms = np.maximum(terms, self._terms(times, decay) * (shifts > 0))
+            found, gaps, _ = laplace.invert(transform, times, shift=shifts, terms=terms)
+            if kind != "cdf":
+                rounding = 1e-14 if kind == "sf" else 1e-13 * self._atom / times
+                gaps += rounding * np.exp(np.minimum(-shifts * times, 700))
+            consistent = np.abs(found - values[rough]) <= 10 * errors[rough] + gaps
+            better = consistent & (gaps < errors[rough])
+            values[rough[better]], errors[rough[better]] = found[better], gaps[better]
+        # Past its reach, a formula that has cancelled can be as smooth as it is wrong.
+        lost = t < 1 / self._reach
+        if lost.any() and abs(self._transform(np.array([self._reach]))[0]) > 1e-100:
+            values[lost], errors[lost] = 0, np.inf
+        if (
+            failed := (errors == np.inf) & (t > 0.03 / self._reach) & (t < 100 / self._reach)
+        ).any():
+            values[failed] = laplace.invert_from_real_axis(transform, t[failed])[0]  # a best guess
+        return values, errors
+
+    def _terms(self, t: Floats, decay: float) -> Floats:
+        """Return the terms needed to follow any ripple in the law, once its decay is taken out."""
+        if decay not in self._surveys:
+            latest = 1e3 / decay if decay else 1e6 * self._typical_time
+            decades = math.log10(latest / self._typical_time) + 12
+            self._surveys[decay] = survey(
+                lambda s: self._transform.continued(s - decay), latest, decades
+            )
+        return self._surveys[decay].terms(t)
 
 
 def _tends_to_one(transform: Transform) -> bool:

@@ -11,35 +11,41 @@ from qlib.laws.continuous import ContinuousLaw
 from qlib.modulated.transform import SojournTransform
 from qlib.numerics.inversion.derivatives import derivative_at_zero
 from qlib.numerics.inversion.laplace import invert, warn_if_inaccurate
-from qlib.numerics.inversion.saddle import SaddleInverse
-from qlib.numerics.inversion.tapered import TaperedInverse
-from qlib.numerics.inversion.transform import Transform, limit_at_infinity
+from qlib.numerics.inversion.saddle import TwoTails
+from qlib.numerics.inversion.transform import Transform
 from qlib.validation import Complexes, Floats
 
 
 class InvertedSojournTime(ContinuousLaw):
     """The sojourn time of a long queue, from its transform.
 
-    Values have an absolute error near 1e-10, and in the right tail a relative one near 1e-8.
+    Values have a relative error near 1e-9, in both tails too, and warn where it may pass 1e-6.
     Samples of the transform serve many times, and are kept.
     """
+
+    _cost = None  # older pickles look this name up
 
     def __init__(self, transform: SojournTransform, mean: float) -> None:
         self._transform, self._mean = transform, mean
         self._bound = self._transform.bound()
         self._is_costly = len(transform.solution.rules.downward) > 15
-        self._samples: dict[bytes, Complexes] = {}
-        self._bodies = {
-            kind: TaperedInverse(partial(self._transform_of, kind), 0.0, self._cost)
-            for kind in ("pdf", "cdf", "sf")
-        }
 
     @cached_property
-    def _tail_inverse(self) -> SaddleInverse:
-        return SaddleInverse(self._transform.log, self._mean, self._bound)
+    def _tails(self) -> TwoTails:
+        return TwoTails(self._log, self._mean, self._bound)
+
+    def _log(self, s: Complexes) -> Complexes:
+        """The transform is scaled against overflow only, so very small values are unknown."""
+        with np.errstate(all="ignore"):
+            logs = self._transform.log(s)
+        return np.where((s.imag == 0) & (logs.real < -640), np.nan, logs)
 
     def _pdf(self, x: Floats) -> Floats:
-        start = limit_at_infinity(self._transform, power=1)[0] if (x == 0).any() else 0.0
+        start = 0.0
+        if (x == 0).any():  # s F(s) either settles at the density, or falls by a power of s
+            s = np.array([1e40, 1e50]) / self._mean
+            near, far = s * self._transform(s).real
+            start = far if far > near / 2 else 0.0
         return self._invert("pdf", x, start)
 
     def _cdf(self, x: Floats) -> Floats:
@@ -62,40 +68,34 @@ class InvertedSojournTime(ContinuousLaw):
 
     def var(self) -> float:
         """Return the variance."""
-        if (rough := super().var()) > 1e-3 * self._mean**2:
+        if (rough := max(self.moment(2) - self._mean**2, 0)) > 1e-3 * self._mean**2:
             return rough
         # The moments cancel. But log |F(ih)| is -var h**2 / 2 + O(h**4), whatever the mean.
         h = min(0.05 / (rough**0.5 + 1e-6 * self._mean), 0.01 * self._bound) * np.array([1, 2])
         fine, coarse = -2 * self._transform.log(1j * h).real / h**2
         return float(4 * fine - coarse) / 3
 
-    def _cost(self, _: float) -> float:
-        """The work in one value of the transform, which allows a few thousand terms an octave."""
-        return 1000
-
     def _transform_of(self, kind: str, s: Complexes) -> Complexes:
-        if (key := s.tobytes()) not in self._samples:
-            self._samples[key] = self._transform(s)
-        values = self._samples[key].reshape(s.shape)
+        values = self._transform(s)
         return values if kind == "pdf" else (values if kind == "cdf" else 1 - values) / s
 
     def _invert(self, kind: str, x: Floats, start: float) -> Floats:
         values, errors = np.full(len(x), start), np.zeros(len(x))
         t = np.minimum(x, 1e100 * self._mean)
-        inside = np.flatnonzero(t > 1e-100 * self._mean)
-        for rows in np.array_split(inside, 1 + len(inside) // 5000):
-            far = self._tail_inverse.suits(t[rows])
-            tail, body = rows[far], rows[~far]
-            values[tail], errors[tail] = self._tail_inverse(t[tail], density=kind == "pdf")
-            if kind == "cdf":
-                values[tail] = 1 - values[tail]
-            if self._is_costly and len(body) <= 4:  # a series shared by many times would not pay
-                values[body], errors[body], _ = invert(self._bodies[kind].transform, t[body])
-            else:
-                values[body], errors[body] = self._bodies[kind](t[body])
-        early = 1e-8 / np.maximum(t, 1e-100 * self._mean) if kind == "pdf" else 1e-8
-        allowed = 1e-6 * np.abs(values) + np.where(t < self._mean, early, 1e-300)
+        inside = t > 1e-100 * self._mean
+        alone = inside & (t < 1e-9 * self._mean)
+        if self._is_costly and len(t) <= 4:  # a series shared by many times would not pay
+            alone = inside & ~self._tails.right.suits(t)
+        if alone.any():
+            values[alone], errors[alone], _ = invert(partial(self._transform_of, kind), t[alone])
+        shared = (t >= 1e-9 * self._mean) & ~(alone & (errors <= 1e-7 * values))
+        values[shared], errors[shared] = self._tails(kind, t[shared])
+        allowed = 1e-6 * np.abs(values) + 1e-300
         if kind == "pdf" and (valley := errors > allowed).any():
-            allowed[valley] += 1e-6 * self._sf(t[valley]) / t[valley]  # a gap between two peaks
-        warn_if_inaccurate(x, errors, allowed, "The queue's time scales are too far apart.")
+            # In a gap between two peaks, the density is judged by the mass on either side.
+            masses = [self._tails(side, t[valley])[0] for side in ("cdf", "sf")]
+            allowed[valley] += 1e-6 * np.minimum(*masses).clip(0) / t[valley]
+        warn_if_inaccurate(
+            x, errors, allowed, "The value is too small, or the queue's time scales too far apart."
+        )
         return values

@@ -27,7 +27,7 @@ def test_sharing_has_the_known_moments_at_any_load(gap):
     assert law.var() == pytest.approx((3 - gap) / (1 + gap) / gap**2, rel=1e-12)
 
 
-def tail_in_high_precision(rho, x, t):
+def tail_in_high_precision(rho, x, t, lower=False):
     """Sum the terms that have begun, on one contour round the branch cut and the origin."""
     begun, half = int(t / x), 350 + int(3 * t)
     with mpmath.workdps(40 + int(2 * t) + begun):
@@ -39,7 +39,7 @@ def tail_in_high_precision(rho, x, t):
             first = (1 - rho) * (1 - rho * r * r) / (1 - rho * r) ** 2
             first *= mpmath.exp(s * (t - x) - rho * (1 - r) * x)
             total += (first * (1 - y**begun) / (1 - y) * q / s).real
-        return float(1 - total / half)
+        return float(total / half if lower else 1 - total / half)
 
 
 @pytest.mark.parametrize(
@@ -116,3 +116,17 @@ def test_a_job_of_a_few_mean_services_needs_no_warning(rho, x):
     assert (law.pdf(t) > 0).all()
     exact = [tail_in_high_precision(rho, x, each) for each in t[[2, 10]]]
     assert_allclose(law.sf(t)[[2, 10]], exact, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("rho", "x", "t"), [(0.5, 60, 63), (0.9, 40, 45), (1 - 1e-9, 1, 2.5)])
+def test_sharing_given_the_service_keeps_a_small_cdf(rho, x, t):
+    exact = tail_in_high_precision(rho, x, t, lower=True)
+    assert exact < 1e-7
+    assert_allclose(MM1(rho, 1).response_time("ps", service=x).cdf(t), exact, rtol=1e-7)
+
+
+def test_the_logarithm_of_the_shared_tail_outlasts_underflow():
+    law, t = MM1(0.5, 1).response_time("ps"), np.array([100, 1e4, 1e5])
+    assert law.logsf(100) == pytest.approx(np.log(law.sf(100)), rel=1e-12)
+    slopes = (law.logsf(t - 0.01) - law.logsf(t + 0.01)) / 0.02
+    assert_allclose(np.exp(law.logpdf(t) - law.logsf(t)), slopes, rtol=1e-6)

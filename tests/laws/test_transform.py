@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 from qlib import AccuracyWarning, ModelError, TransformDistribution
 from qlib.laws.matrix_exponential import MatrixExponential
@@ -76,3 +76,64 @@ def test_a_rare_slow_component_sets_the_far_quantiles():
 def test_high_moments(order):
     law = TransformDistribution(lambda s: (1 + s) ** -3)
     assert law.moment(order) == pytest.approx(stats.gamma(3).moment(order), rel=1e-9)
+
+
+def test_a_formula_that_cancels_or_overflows_has_no_false_atom():
+    busy = TransformDistribution(lambda s: (3 + s - np.sqrt((3 + s) ** 2 - 8)) / 2)
+    same = TransformDistribution(lambda s: 4 / (3 + s + np.sqrt((3 + s) ** 2 - 8)))
+    assert_allclose([busy.cdf(0), busy.pdf(0), busy.median()], [0, 2, same.median()], rtol=1e-8)
+    lomax = TransformDistribution(lambda s: 1 - s * np.exp(s) * special.exp1(s))
+    assert_allclose([*lomax.ppf([0.5, 0.9]), lomax.pdf(0), lomax.mean()], [1, 9, 1, np.inf])
+    for log in np.log1p, lambda x: np.log(1 + x):
+        law = TransformDistribution(lambda s, log=log: 1 - s * log(1 / s))
+        assert_allclose([law.cdf(0), law.sf(2)], [0, -np.expm1(-2) / 2], rtol=1e-8)
+
+
+def test_where_the_formula_overflows_the_real_axis_gives_a_value_and_a_warning():
+    law = TransformDistribution(lambda s: 1 - s * np.exp(s) * special.exp1(s))
+    with pytest.warns(AccuracyWarning, match="overflows"):
+        assert law.cdf(0.005) == pytest.approx(0.005 / 1.005, rel=1e-6)
+
+
+def test_an_atom_is_found_beneath_a_slow_power():
+    assert TransformDistribution(lambda s: 0.3 + 0.7 * (1 + s) ** -0.01).cdf(0) == pytest.approx(
+        0.3
+    )
+
+
+@pytest.mark.parametrize(
+    ("lst", "mean"),
+    [
+        (lambda s: (1 + s) ** -0.01, 0.01),
+        (lambda s: 1e-4 * s / (s - 0.9999 * (1 - 1 / (1 + s))), 9999),
+        (lambda s: 1e-4 * s / (s - 0.9999 * (1 - np.exp(-s))), 9999 / 2),
+        (lambda s: (1 - 1e-6) / (1 + s) + 1e-6 / (1 + 1e12 * s), 1e6 + 1),
+        (lambda s: np.sqrt(np.pi / s) / 2 * special.erfcx(0.5 / np.sqrt(s)), 2),
+    ],
+)
+def test_a_finite_mean_is_found_at_any_scale(lst, mean):
+    assert TransformDistribution(lst).mean() == pytest.approx(mean, rel=1e-8)
+
+
+@pytest.mark.parametrize("shape", [0.5, 50, 500])
+def test_low_quantiles(shape):
+    levels = [1e-3, 1e-12, 1e-60]
+    law = TransformDistribution(lambda s: (1 + s) ** -shape)
+    assert_allclose(law.ppf(levels), stats.gamma(shape).ppf(levels), rtol=1e-8)
+
+
+def test_a_quantile_that_the_transform_cannot_give_warns():
+    with pytest.warns(AccuracyWarning):
+        TransformDistribution(lambda s: (3 + s - np.sqrt((3 + s) ** 2 - 8)) / 2).ppf(1e-12)
+
+
+def test_a_staircase_is_not_smoothed():
+    law = TransformDistribution(lambda s: np.exp(10 * np.expm1(-s)))
+    assert_allclose(law.cdf([8.5, 12.5]), stats.poisson(10).cdf([8, 12]), rtol=1e-8)
+    with pytest.warns(AccuracyWarning, match="jump"):
+        TransformDistribution(lambda s: np.exp(3000 * np.expm1(-s))).cdf(3000.1)
+
+
+def test_an_unstable_queue_is_refused():
+    with pytest.raises(ModelError, match="load"):
+        TransformDistribution(lambda s: -0.2 * s / (s - 1.2 * (1 - 1 / (1 + s))))

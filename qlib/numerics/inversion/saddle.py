@@ -1,11 +1,13 @@
-"""Laplace inversion near the saddle point, for a far tail or a law with a sharp edge.
+"""Laplace inversion near the saddle point, for a law whose transform is known in logarithms.
 
 On the line Re s = -tilt the transform is that of the law weighted by exp(tilt t). The right tilt
 centres this on the time asked for, and a Fourier series then needs a period no longer than its
 spread. Chernoff's bounds, P(T > t) <= exp(K(tilt) - tilt t), choose both tilt and period.
+The cdf of T is the tail of -T, so the same series serves on the left.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,30 +16,76 @@ from qlib.numerics.inversion.tapered import tapered_sum
 from qlib.validation import Complexes, Floats
 
 _LOSS = 5.0  # the logarithm of the factor by which a tilt may magnify rounding
-_ALIASING = 30.0  # minus the logarithm of the relative error that a period allows
+_ALIASING = 33.0  # minus the logarithm of the relative error that a period allows
 _UNDERFLOW = -750.0
 _TERMS = 2 ** np.arange(7, 16)
 
 
-class SaddleInverse:
-    """The tail and density of a time, from the logarithm of its transform for Re s > -`bound`."""
+class TwoTails:
+    """The law of a time, with relative accuracy from 1e-12 of its mean to the far right tail."""
 
     def __init__(
         self, log_transform: Callable[[Complexes], Complexes], mean: float, bound: float
     ) -> None:
+        self._log_transform, self._mean = log_transform, mean
+        self._longest = max(mean, 1 / bound)
+        self.right = SaddleInverse(log_transform, mean, bound, self._longest)
+
+    @cached_property
+    def left(self) -> "SaddleInverse":
+        return SaddleInverse(self._mirrored, -self._mean, 1e15 / self._mean, self._longest)
+
+    def _mirrored(self, s: Complexes) -> Complexes:
+        return self._log_transform(-s)
+
+    def __call__(self, kind: str, t: Floats) -> tuple[Floats, Floats]:
+        """Return the "pdf", "cdf" or "sf", and estimates of the absolute error."""
+        if len(t) > 5000:  # the bounds make a table with a row for each time
+            values, errors = np.hstack([self(kind, half) for half in np.array_split(t, 2)])
+            return values, errors
+        values, errors = np.zeros(len(t)), np.full(len(t), np.inf)
+
+        def improve(chosen: NDArray[np.bool_], found: Floats, gaps: Floats, other: bool) -> None:
+            better = gaps < errors[chosen]
+            rows = np.flatnonzero(chosen)[better]
+            values[rows], errors[rows] = (1 - found if other else found)[better], gaps[better]
+            errors[rows] += 1e-16 * other
+
+        far = self.right.suits(t) | (t > 8 * self._longest)
+        improve(far, *self.right(t[far], kind == "pdf"), kind == "cdf")
+        if (near := ~far | ((t < self._mean) & (errors > 1e-8 * values))).any():
+            improve(near, *self.left(-t[near], kind == "pdf"), kind == "sf")
+        return values, errors
+
+
+class SaddleInverse:
+    """The tail and density of a time, from the logarithm of its transform for Re s > -`bound`.
+
+    `longest` is the law's longest time scale. The logarithm may be nan where it is not known.
+    """
+
+    def __init__(
+        self,
+        log_transform: Callable[[Complexes], Complexes],
+        mean: float,
+        bound: float,
+        longest: float,
+    ) -> None:
         self._log_transform = log_transform
         self._samples: dict[tuple[int, float], Complexes] = {}
-        tilts = bound / 2 ** np.arange(np.log2(max(bound * mean, 1)) + 3, 0, -1)
+        tilts = bound / 2 ** np.arange(np.log2(bound * longest) + 3, 0, -1)
         self._tilts, self._logs = np.array([0, bound]), np.array([0, np.inf])
         # Halve the intervals where K bends, as far as the bounds that they give do not underflow.
         for _ in range(40):
             places = np.searchsorted(self._tilts, tilts)
             self._tilts = np.insert(self._tilts, places, tilts)
-            self._logs = np.insert(self._logs, places, log_transform(-tilts + 0j).real)
+            logs = np.nan_to_num(log_transform(-tilts + 0j).real, nan=np.inf, posinf=np.inf)
+            self._logs = np.insert(self._logs, places, logs)
             widths = np.diff(self._tilts)
-            slopes = np.concatenate([[mean], np.diff(self._logs) / widths, [np.inf]])
-            reach = self._logs[:-1] - self._tilts[:-1] * slopes[:-2]
-            bent = (widths * (slopes[2:] - slopes[:-2]) > 2) & (reach > _UNDERFLOW)
+            with np.errstate(invalid="ignore"):
+                slopes = np.concatenate([[mean], np.diff(self._logs) / widths, [np.inf]])
+                reach = self._logs[:-1] - self._tilts[:-1] * slopes[:-2]
+                bent = (widths * (slopes[2:] - slopes[:-2]) > 2) & (reach > _UNDERFLOW)
             if not (tilts := (self._tilts[:-1] + widths / 2)[bent]).size:
                 break
 
@@ -83,6 +131,7 @@ class SaddleInverse:
         """Sum more and more terms, tapered so that a kink at another time does no harm."""
         values, errors = np.zeros(len(t)), np.full(len(t), np.inf)
         todo, tilt = np.arange(len(t)), self._tilts[line]
+        exponents = self._logs[line] - tilt * t
         for terms in _TERMS if len(t) and period < np.inf else ():
             s = 2j * np.pi * np.arange(terms) / period - tilt
             samples = self._samples.get((line, period), s[:0])
@@ -92,9 +141,13 @@ class SaddleInverse:
             series = 2 / period * samples[:terms] / (1 if density else -s)
             fine, coarse = (tapered_sum(series[:n], t[todo] / period) for n in (terms, terms // 2))
             rounding = 1e-15 * np.abs(series).sum()
-            values[todo], errors[todo] = fine.real, np.abs(fine - coarse) + rounding
-            todo = todo[errors[todo] > 1e-8 * np.abs(fine.real) + 1e4 * rounding]
+            gaps, sizes = np.abs(fine - coarse) + rounding, np.abs(fine.real)
+            if not density:  # the caller may want the other tail
+                sizes = np.minimum(sizes, np.abs(np.exp(-exponents[todo].clip(-700)) - sizes))
+            noise = np.where(gaps < errors[todo] / 10, 30, 1e4) * rounding
+            values[todo], errors[todo] = fine.real, gaps
+            todo = todo[gaps > 1e-8 * sizes + noise]
             if not todo.size:
                 break
-        factors = np.exp(self._logs[line] - tilt * t)
+        factors = np.exp(exponents)
         return values * factors, errors * np.maximum(factors, 5e-324)
