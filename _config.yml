@@ -32,6 +32,7 @@ sphinx:
   local_extensions:
     site_assets: book/_ext
     ledger_pages: book/_ext
+    chapter_notes: book/_ext
     finding_aids: book/_ext
   config:
     nb_ipywidgets_js: {} # no scripts from a CDN
@@ -41,6 +42,8 @@ sphinx:
     html_theme_options: {navbar_persistent: []} # or a second search bar tops every page
     html_static_path: [book/_static]
     html_css_files: [custom.css]
+    prf_realtyp_to_countertyp: # one count for all results
+      {lemma: theorem, proposition: theorem, corollary: theorem, definition: theorem}
     bibtex_reference_style: author_year
     bibtex_default_style: plain
     autodoc_typehints: none

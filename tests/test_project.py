@@ -15,6 +15,7 @@ import pytest
 import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+from scipy import stats
 
 import qlib
 
@@ -148,9 +149,22 @@ def test_the_lock_meets_every_requirement_and_names_no_address():
         assert versions and all(v in requirement.specifier for v in versions), requirement
 
 
-@pytest.mark.parametrize("page", ["README.md", "book/guide/first-steps.md"])
+@pytest.mark.parametrize("page", ["README.md", "book/guide/first-steps.md", "book/guide/names.md"])
 def test_the_examples_in_the_manual_run(page):
     text = (ROOT / page).read_text(encoding="utf-8").replace("```", "")
     example = doctest.DocTestParser().get_doctest(text, {}, page, page, 0)
     failed, tried = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
     assert tried and not failed
+
+
+@pytest.mark.parametrize(
+    "call",
+    re.findall(r"^\|.*\| `(.*)` \|", (ROOT / "book/guide/names.md").read_text("utf-8"), re.M),
+)
+def test_each_textbook_name_leads_to_a_call_that_works(call):
+    answer = eval(call, {"stats": stats} | {name: getattr(qlib, name) for name in qlib.__all__})
+    if hasattr(answer, "waiting_time"):
+        wait, length = answer.waiting_time(), answer.queue_length()
+        assert 0 < wait.mean() < answer.response_time().mean() and length.mean() > 0
+    else:
+        assert 0 < (answer if isinstance(answer, float) else answer.sf(1)) < 1

@@ -1,19 +1,17 @@
-"""Gathers the ledger lines of the executed chapters into tables and into ledger.json.
+"""Gathers the chapters' checks, as `chapter_notes` records them, into tables and into ledger.json.
 
 The directive ``{ledger} VIEW`` shows one view: ``totals``, a source's name, or a severity.
 """
 
 import json
-import re
 from collections.abc import Callable, Iterable
-from html import escape, unescape
+from html import escape
 from pathlib import Path
 from typing import Any
 
 from docutils import nodes
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
-from sphinx.util import logging
 from sphinx.util.docutils import SphinxDirective
 
 Record = dict[str, Any]
@@ -27,9 +25,18 @@ SOURCE_NAMES = {
     "forkjoin": "Pinotsi: fork-join queues",
     "book": "This book's own",
 }
+# A source's label always comes with its owner, so that it cannot be taken for one of the book's.
+OWNERS = {
+    "batch": "Bor's",
+    "productform": "Harrison and Vigliotti's",
+    "blocking": "Van Houdt and Alfa's",
+    "modulated": "Thornley et al.'s",
+    "gated": "Pinotsi's",
+    "forkjoin": "Pinotsi's",
+    "book": "",
+}
 STATUSES = ("reproduced", "corrected", "drawn", "extended", "read")
 SEVERITIES = ("major", "moderate", "minor")
-_RECORD = re.compile(r'data-ledger="([^"]*)"')
 
 
 class LedgerView(nodes.General, nodes.Element):
@@ -44,17 +51,6 @@ class LedgerDirective(SphinxDirective):
             raise self.error(f"unknown ledger view {self.arguments[0]!r}")
         self.env.metadata[self.env.docname]["shows_ledger"] = True
         return [LedgerView(view=self.arguments[0])]
-
-
-def _collect(app: Sphinx, tree: nodes.document) -> None:
-    records = [
-        json.loads(unescape(text))
-        for node in tree.findall(nodes.raw)
-        for text in _RECORD.findall(node.astext())
-    ]
-    if len({record["anchor"] for record in records}) < len(records):
-        logging.getLogger(__name__).warning("a ledger entry is repeated", location=app.env.docname)
-    app.env.metadata[app.env.docname]["ledger"] = records
 
 
 def _records(env: BuildEnvironment) -> list[Record]:
@@ -89,10 +85,15 @@ def _totals(records: list[Record]) -> str:
     )
 
 
-def _entries(records: list[Record], view: str, link: Callable[[Record], str]) -> str:
-    def finding(record: Record) -> str:
-        return f"{escape(record['claim'])} <small>{escape(record['evidence'])}</small>"
+def finding(record: Record) -> str:
+    return f"{escape(record['claim'])} <small>{escape(record['evidence'])}</small>"
 
+
+def badge(record: Record) -> str:
+    return '<span class="ledger-status ledger-{0}">{0}</span>'.format(record["status"])
+
+
+def _entries(records: list[Record], view: str, link: Callable[[Record], str]) -> str:
     if view in SEVERITIES:
         rows = [
             (f"{link(record)}<br><small>{SOURCE_NAMES[record['source']]}</small>", finding(record))
@@ -100,9 +101,8 @@ def _entries(records: list[Record], view: str, link: Callable[[Record], str]) ->
             if record.get("severity") == view
         ]
         return _table(["Where", "What holds, and the evidence"], rows, "ledger-entries")
-    badge = '<span class="ledger-{0}"><span class="ledger-status">{0}</span></span>'
     rows = [
-        (f"{link(record)}<br>{badge.format(record['status'])}", finding(record))
+        (f"{link(record)}<br>{badge(record)}", finding(record))
         for record in records
         if record["source"] == view
     ]
@@ -127,7 +127,6 @@ def _write_json(app: Sphinx, error: Exception | None) -> None:
 
 def setup(app: Sphinx) -> dict[str, bool]:
     app.add_directive("ledger", LedgerDirective)
-    app.connect("doctree-read", _collect)
     app.connect("env-updated", _pages_to_refresh)
     app.connect("doctree-resolved", _render)
     app.connect("build-finished", _write_json)

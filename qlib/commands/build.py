@@ -89,6 +89,8 @@ def _chosen_pages(only: Sequence[Path], root: Path) -> list[Path]:
         if not found or not found[0].is_file() or not path.is_relative_to(root):
             raise CommandError(f"--only needs pages inside {root}; {path} has none")
         chosen += found
+    order = {page: place for place, page in enumerate(pages(root))}
+    chosen.sort(key=lambda page: order.get(page, len(order)))
     # A citation resolves only if the list of references is built too.
     return list(dict.fromkeys([*chosen, *root.glob("book/*/bibliography.md")]))
 

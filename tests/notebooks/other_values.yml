@@ -1,5 +1,10 @@
 # Each chapter is run once more with these values, and all its checks must still hold.
 chains: {request_rate: 3, wake_rate: 0.5, service_rate: 10, sleep_rate: 2}
+arrivals: {arrival_rate: 4, service_rate: 5, variability: 0.25}
+birth-death: {arrival_rate: 50, service_rate: 0.5, target_wait: 0.1, service_level: 0.95}
+mg1: {arrival_rate: 2, mean_service: 0.45, variability: 0.5}
+phase-type: {fast_mean: 2, slow_mean: 30, slow_share: 0.2, burst_rates: [0, 5], switch_rate: 1}
+qbd: {burst_rates: [0, 3], switch_rate: 0.5, phases: 3, mean_service: 0.6}
 mm1: {arrival_rate: 8, service_rate: 10, service: 0.05}
 laplace: {stages: 7, rate: 0.5}
 batch-equilibrium: {arrivals: [1, 0, 0.5], departures: [2, 1, 0, 1]}
