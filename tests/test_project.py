@@ -159,7 +159,7 @@ def test_the_examples_in_the_manual_run(page):
 
 @pytest.mark.parametrize(
     "call",
-    re.findall(r"^\|.*\| `(.*)` \|", (ROOT / "book/guide/names.md").read_text("utf-8"), re.M),
+    re.findall(r"^\|[^|]*\| `([^`]*)` \|", (ROOT / "book/guide/names.md").read_text("utf-8"), re.M),
 )
 def test_each_textbook_name_leads_to_a_call_that_works(call):
     answer = eval(call, {"stats": stats} | {name: getattr(qlib, name) for name in qlib.__all__})
