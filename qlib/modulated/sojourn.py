@@ -96,7 +96,9 @@ class _Stay:
         return Walk(self._chain)
 
     def _is_written(self, time: float) -> bool:
-        return self._fits and not (self._walks and time < math.inf)
+        # A walk through numbered places would have to go on until nearly everyone had left.
+        soon_ends = time < math.inf or self._chain.counting.size
+        return self._fits and not (self._walks and soon_ends)
 
     def walking_until(self, time: float) -> float:
         """Estimate the work of the walk that `law` needs, if it needs one."""
@@ -107,7 +109,7 @@ class _Stay:
         """Return a law that holds up to some time or, if that is inf, for a moment."""
         if self._is_written(time):
             return self._written
-        return self._walk.law(time, rarest=0.0 if time < math.inf else math.exp(-30 - 4 * order))
+        return self._walk.law(time, rarest=0.0 if time < math.inf else math.exp(-22 - 2 * order))
 
 
 class TruncatedSojournTime(ContinuousLaw):

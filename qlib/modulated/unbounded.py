@@ -58,7 +58,6 @@ class UnboundedTransform(SojournTransform):
             starts, passes = np.split(rows[:, inner].toarray(), [len(states)])
             fates = np.linalg.solve(np.eye(len(inner)) - passes, ends[len(states) :])
             rates = ends[: len(states)] + starts @ fates
-            np.fill_diagonal(rates, 0)
             self._levels.append((rates, fates[: self._order]))
 
     def bound(self) -> float:
@@ -85,7 +84,7 @@ class UnboundedTransform(SojournTransform):
             above = np.full_like(block, np.nan)
             for _ in range(_MAX_DOUBLINGS):
                 sizes = np.abs(block)
-                through = sizes[:, :ups, :ups].max(axis=(1, 2)) * sizes[:, ups:].max(axis=(1, 2))
+                through = sizes[:, :ups, :ups].max(axis=(1, 2)) * sizes.max(axis=(1, 2))
                 done = through < 1e-20
                 above[todo[done]] = block[done]
                 going_on = np.isfinite(through) & ~done
@@ -97,12 +96,18 @@ class UnboundedTransform(SojournTransform):
             return np.log(above[:, :ups, -2] @ self._joins)
 
     def _level(self, behind: int, s: Complexes) -> Complexes:
+        """Eliminate the states with pivots that are sums, so that fast phases cost no digits."""
         rates, fates = self._levels[behind]
         size = len(rates)
-        system = np.diag(rates.sum(axis=1)) - rates[:, :size] + s[:, None, None] * np.eye(size)
-        ends = np.tile(rates[:, size:] + 0j, (len(s), 1, 1))
-        ends[:, :, -1] = s[:, None]
-        return fates[:, :size] @ _absorbed(system, ends, s) + fates[:, size:]
+        rows = np.tile(np.c_[rates, rates[:, size:].sum(axis=1)] + 0j, (len(s), 1, 1))
+        rows[:, :, -2:] += s[:, None, None]  # the last column totals the ways out
+        for k in range(size):
+            pivots = rows[:, k, k + 1 : size].sum(axis=1) + rows[:, k, -1]
+            pivots[(s.imag == 0) & (pivots.real <= 0)] = np.nan
+            rows[:, k, k] = 0
+            rows[:, k, k + 1 :] /= pivots[:, None]
+            rows[:, :, k + 1 :] += rows[:, :, k, None] * rows[:, None, k, k + 1 :]
+        return fates[:, :size] @ rows[:, :, size:-1] + fates[:, size:]
 
     def _join(self, lower: Complexes, upper: Complexes, s: Complexes) -> Complexes:
         up, down = slice(self._ups), slice(self._ups, -2)
@@ -130,6 +135,9 @@ def _absorbed(system: Complexes, ends: Complexes, s: Complexes) -> Complexes:
 
 
 def _balanced(rows: Complexes) -> Complexes:
-    """Make each row sum to 1, which restores the digits that many returns round away."""
+    """Make each row sum to 1, which restores the digits that many returns round away.
+
+    For Re s < 0 the entries of a long block grow, and their sum would lose more than it restored.
+    """
     modest = np.abs(rows).sum(axis=2, keepdims=True) < 100
     return rows * np.where(modest, 1 / rows.sum(axis=2, keepdims=True), 1)

@@ -45,6 +45,13 @@ def dense_solve(generator):
     return np.linalg.solve(system, np.eye(1, len(system))[0])
 
 
+def killed_tail(batch):
+    """The mean batch is the only thing that changes, with time in units of the mean stay."""
+    flows = [[Stream(1 - batch, batch)], [Stream(1)], [Stream((1 - batch) / 2, batch)]]
+    law = ModulatedQueue([[0]], *flows).sojourn_time()
+    return law.sf(5 * law.mean())
+
+
 def run():
     small = build(100)
     generator = referee.generator(small())
@@ -71,4 +78,11 @@ def run():
         f"{megabytes:.0f} MB",
         "under 300 MB",
         megabytes < 300,
+    )
+    short, long = (seconds(partial(killed_tail, batch)) for batch in (0.9, 0.9999))
+    yield Result(
+        "A sojourn tail under tail killing: batches of mean 10,000, against 10",
+        f"{long / short:.1f} times the cost ({long:.2f} s against {short:.2f} s)",
+        "at most 3 times",
+        long <= 3 * short,
     )

@@ -3,7 +3,7 @@
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings, strategies as st
+from hypothesis import assume, example, given, settings, strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse, special, stats
 
@@ -91,6 +91,7 @@ def tail_by_mpmath(arrival, batch, service, kill, sweep, t):
     switching=st.sampled_from([0, 0, 1e-3, 1, 1e6]),
     unit=UNITS,
 )
+@example(load=1e-4, batch=0.1, sweep=1 - 1e-4, killed=0.95, switching=1e6, unit=1e-12)
 def test_infinite_sojourn_times_match_mpmath(load, batch, sweep, killed, switching, unit):
     rates = load * (1 - batch), batch, 1 - killed, killed * (1 - sweep), sweep
     arguments = {
