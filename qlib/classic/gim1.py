@@ -113,4 +113,5 @@ def decay_rates(gap: SumTransform | _Phases, service_rates: Floats) -> Floats:
         _, complement, remainder = gap.expand(share * rate)
         return remainder / complement / (rate * gap.mean - 1) - 1
 
-    return find_root(excess, (1e-140, 2.0), args=(service_rates,)).x * service_rates
+    least = np.maximum(1e-140, 1e-300 / service_rates)
+    return find_root(excess, (least, 2.0), args=(service_rates,)).x * service_rates

@@ -17,6 +17,7 @@ from qlib.validation import Floats
 
 _TABLE_SIZES = (256, 4096)
 _MARGIN = 28.0  # a Poisson mean whose root is further than this from a count's cannot give it
+_RUN = 32  # each Poisson probability gives this many more, by multiplying
 _MOST_JUMPS = 200
 _PMF, _SF, _CDF = range(3)
 
@@ -76,10 +77,13 @@ class QueueLength(DiscreteLaw):
         grid = self._response.service.terms[0].grid
         times, masses = grid.rule(lambda x: np.minimum(np.sqrt(self._rate * x), reach) / 2)
         means, top = self._rate * times, np.array(float(size))
-        exactly, live = np.zeros(size + 1), np.flatnonzero(np.sqrt(means) < reach)
-        for k in np.arange(size + 1.0):
-            chances = masses[live] * poisson_pmf(k, means[live])
-            exactly[int(k)], live = chances.sum(), live[(chances > 0) | (means[live] > k)]
+        exactly, live = np.zeros(size + 1), np.sqrt(means) < reach
+        for first in range(0, size + 1, _RUN):
+            chances = masses[live] * poisson_pmf(np.array(float(first)), near := means[live])
+            live[live] = (chances > 0) | (near > first)
+            for k in range(first, min(first + _RUN, size + 1)):
+                exactly[k] = chances.sum()
+                chances *= near / (k + 1)
         beyond = poisson_sf(top, means)
         more = np.cumsum(np.append(masses @ beyond, exactly[:0:-1]))[:0:-1]
         # E max(A - k - 1, 0), summed back from the end of the table.

@@ -26,7 +26,7 @@ class LongTail:
         self.capped = type(law)(law.arrival_rate, SumTransform(terms))
         self._lost_load = law.arrival_rate * sum(excess.area for excess in self._excesses if excess)
         self._inverses = {
-            kind: TaperedInverse(partial(self._difference, kind), law.decay_rate, law.service.cost)
+            kind: TaperedInverse(partial(self._difference, kind), law.decay_rate, law.smooth_cost)
             for kind in ("pdf", "sf")
         }
 

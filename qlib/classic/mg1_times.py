@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import PchipInterpolator
-from scipy.special import comb, expit
+from scipy.special import expit
 
 from qlib.classic.mg1_long_tail import LongTail
+from qlib.classic.mg1_moments import station_moment
 from qlib.errors import warn_accuracy
 from qlib.frozen import read_only
 from qlib.laws.atoms import ZERO
@@ -24,28 +25,18 @@ from qlib.numerics.inversion.tapered import TaperedInverse
 from qlib.numerics.quadrature import gauss_panels
 from qlib.validation import Floats
 
+_Left = tuple[Weights, ...] | None
 _MOST_PAIRS = 10_000_000
 _ADVICE = "Usual causes are a time very near a kink or a jump, or far out in a heavy tail."
 
 
-def waiting_moments(arrival_rate: float, service_moments: Floats) -> Floats:
-    """Return moments 0 to n of the wait, from moments 0 to n + 1 of the service, by Takács."""
-    gain = arrival_rate / (1 - arrival_rate * service_moments[1])
-    moments = np.ones(len(service_moments) - 1)
-    with np.errstate(over="ignore", invalid="ignore"):
-        for n in range(1, len(moments)):
-            k = np.arange(1, n + 1)
-            moments[n] = gain * (comb(n, k) * service_moments[k + 1] / (k + 1)) @ moments[n - k]
-    return np.where(np.isnan(moments), np.inf, moments)
+def _is_poor(results: Floats) -> NDArray[np.bool_]:
+    return results[1] > 1e-8 * np.abs(results[0])
 
 
-def station_moment(arrival_rate: float, service_moments: Floats, served: bool) -> float:
-    """Return the highest such moment of the wait, or if `served` of the wait plus the service."""
-    wait, n = waiting_moments(arrival_rate, service_moments), len(service_moments) - 2
-    if not served or wait[n] == math.inf:
-        return float(wait[n])
-    with np.errstate(over="ignore"):
-        return float(comb(n, np.arange(n + 1)) * wait @ service_moments[n::-1])
+def _keep_better(results: Floats, chosen: Any, found: Any) -> None:
+    """Take other values and errors for the chosen columns, wherever their errors are less."""
+    results[:, chosen] = np.where(found[1] < results[1, chosen], found, results[:, chosen])
 
 
 class _StationTime(ContinuousLaw):
@@ -104,8 +95,9 @@ class _StationTime(ContinuousLaw):
         results, todo = np.zeros((2, len(x))), t > 0
         if not todo.all():
             results[0, ~todo] = self._at_start(kind)
+        bends = sum(term.last_bend for term in terms)
         for listed in LISTED_ATOMS if any(term.is_endless for term in terms) else LISTED_ATOMS[:1]:
-            if (near := todo & (x <= self._sharp_until(listed))).any():
+            if (near := todo & (x <= min(self._listed_until(listed), 4 * bends))).any():
                 results[:, near] = self._near_bends(kind, x[near], listed)
                 todo &= ~near
         far = todo & (t > 20 * self._scale()) & (kind != "cdf")
@@ -116,20 +108,24 @@ class _StationTime(ContinuousLaw):
             if long_tail := self._long_tails[start]:
                 chosen = far & (starts == start)
                 results[:, chosen], todo[chosen] = long_tail(kind, t[chosen]), False
-        if todo.any():
-            late = (t >= self._scale()) & (kind == "pdf")  # there, the transform less 1 rounds less
-            for chosen, form in (todo & ~late, kind), (todo & late, "late pdf"):
+        late = (t >= self._scale()) & (kind == "pdf")  # there, the transform less 1 rounds less
+        for chosen, form in (todo & ~late, kind), (todo & late, "late pdf"):
+            if chosen.any():
                 results[:, chosen] = self.invert(form, None, t[chosen])
-            for term in (term for term in terms if term.is_endless):
-                # No inversion sees the steps of a lattice so far along it.
-                with quietly():
-                    steps = term.law.pmf(term.delay + np.floor(x[todo] - self.service.delay))
-                steps *= self.arrival_rate if kind == "pdf" else 1 - self.load
-                results[1, todo] += np.nan_to_num(steps) * (1 + self.served)
+        if self.served and kind != "sf":
+            self._mend_start(kind, t, results)
+        # A bend may show only by the error that it causes.
+        reach = min(20 * self.service.mean, self._listed_until(LISTED_ATOMS[0]))
+        if (poor := todo & (x <= reach) & _is_poor(results)).any():
+            _keep_better(results, poor, self._near_bends(kind, x[poor], LISTED_ATOMS[0]))
+        for term in (term for term in terms if term.is_endless):
+            # No inversion sees the steps of a lattice so far along it.
+            with quietly():
+                steps = term.law.pmf(term.delay + np.floor(x[todo] - self.service.delay))
+            steps *= self.arrival_rate if kind == "pdf" else 1 - self.load
+            results[1, todo] += np.nan_to_num(steps) * (1 + self.served)
         if kind == "sf":
             results[1] += self.service.noise * self.load / (1 if self.decay_rate else 1 - self.load)
-        elif self.served:
-            self._mend_start(kind, x, results)
         return results
 
     def _at_start(self, kind: str) -> float:
@@ -143,11 +139,10 @@ class _StationTime(ContinuousLaw):
         waiting = atom * self.arrival_rate * (1 if self.service.delay else 1 - least)
         return waiting + (spare * self.service.first_density if self.served else 0)
 
-    def _mend_start(self, kind: str, x: Floats, results: Floats) -> None:
+    def _mend_start(self, kind: str, t: Floats, results: Floats) -> None:
         """Improve the tiny values that come early in a response, where inversion has few digits."""
         rate, spare = self.arrival_rate, 1 - self.load
-        t = x - self.service.delay
-        poor = (t < self._scale()) & (results[1] > 1e-8 * np.abs(results[0]))
+        poor = (t > 0) & (t < self._scale()) & _is_poor(results)
         varying = [term for term in self.service.terms if term.shape != 0]
         if len(varying) == 1 and not varying[0].is_atomic:
             term = varying[0]
@@ -162,16 +157,21 @@ class _StationTime(ContinuousLaw):
                 if kind == "pdf":
                     value = term.weighted(1, 0, t[k]) + rate * value
                     error = rate * (error + 2 * below[-2] * below[-1])
-                if spare * error < results[1, k]:
-                    results[:, k] = spare * value, spare * error
-        if kind == "pdf":  # a plot begins here, and needs no warning
-            results[1, poor & (results[1] < 1e-9 / self._scale())] = 0
+                _keep_better(results, k, [spare * value, spare * error])
+        # Where the law rises steeply, later times leak into the series unless it is damped more.
+        tops = 2 ** np.ceil(np.log2(np.where(poor, t, 1)))
+        for damping in 8, 32:
+            poor &= _is_poor(results)
+            for top in np.unique(tops[poor]):
+                chosen = poor & (tops == top)
+                _keep_better(results, chosen, self.invert(kind, None, t[chosen], 0, -damping / top))
+        if kind == "pdf":  # a plot begins here, and needs no warning of so small an error
+            results[1, poor & (results[1] < 1e-11 / self._scale())] = 0
 
-    def _sharp_until(self, listed: int) -> float:
-        """The time up to which the first powers of r are taken apart."""
+    def _listed_until(self, listed: int) -> float:
+        """The time up to which so many atoms of each endless lattice are enough."""
         ends = [term.listed(listed).values[-1] for term in self.service.terms if term.is_endless]
-        bends = sum(term.last_bend for term in self.service.terms)
-        return min(self.service.delay + min(ends, default=math.inf), 4 * bends)
+        return self.service.delay + min(ends, default=math.inf)
 
     def _weights(self, kind: str) -> list[Weights]:
         """The first powers of r, as weights for `SumTails` on Y, Y + B and Y + B + B."""
@@ -181,7 +181,8 @@ class _StationTime(ContinuousLaw):
         return [(0, spare, -spare), (0, 0, spare)]
 
     def _near_bends(self, kind: str, x: Floats, listed: int) -> Floats:
-        results, apart = np.zeros((2, len(x))), []
+        results = np.zeros((2, len(x)))
+        left: list[Weights] = []
         # Each part need only be accurate beside a first guess at their total.
         size = np.exp(-self.decay_rate * x) * self.load**2 / (self._scale() if kind == "pdf" else 1)
         size *= 1e-2 * (1 - self.load) * bool(self.decay_rate)
@@ -191,13 +192,18 @@ class _StationTime(ContinuousLaw):
                 self._sums[copies, listed] = SumTails(
                     total, self.arrival_rate, self.decay_rate, listed
                 )
-            apart.append(not copies or self._sums[copies, listed].is_feasible)
-            if copies and apart[-1]:
-                results += self._sums[copies, listed](weights, x, size)
+            taken, rest = self._sums[copies, listed].divide(weights) if copies else [(0, 0, 0)] * 2
+            left.append(rest)
+            if any(taken):
+                results += self._sums[copies, listed](taken, x, size)
         if kind == "cdf":
             results[0] = (1 - self.load) * (1 + self.load) - results[0]
             results[1] += 1e-15 * (1 - self.load)
-        values, errors = self.invert(kind, tuple(apart), x - self.support()[0], results[0])
+        elif kind == "pdf":  # the areas cancel until a service can have ended
+            results[1] += (
+                1e-15 * self.load**2 / self._scale() * (x < self.service.mean) * self.served
+            )
+        values, errors = self.invert(kind, tuple(left), x - self.support()[0], results[0])
         return np.array([values, errors + results[1]])
 
     def expand(self, s: NDArray[Any]) -> tuple[Expansion, Expansion, NDArray[Any], NDArray[Any]]:
@@ -210,14 +216,12 @@ class _StationTime(ContinuousLaw):
         own = own if self.served else Expansion(1 + 0 * s, 0 * s, 0 * s)
         return service, own, excess, (1 - self.load) / (1 - self.load + excess)
 
-    def _transform(
-        self, kind: str, apart: tuple[bool, ...] | None, s: NDArray[Any]
-    ) -> NDArray[Any]:
-        """The transform, counted from the least time, without the sums that are taken `apart`."""
+    def _transform(self, kind: str, left: _Left, s: NDArray[Any]) -> NDArray[Any]:
+        """The transform, counted from the least time: whole, or with only the weights `left`."""
         service, own, excess, wait = self.expand(s)
         r = service.complement * (self.arrival_rate / s)
         waited = wait * excess / (1 - self.load)  # this is 1 - wait
-        if apart is None:
+        if left is None:
             value, complement = wait * own.value, waited + wait * own.complement
             density = value if self.served else wait * r
             forms = {"cdf": value / s, "sf": complement / s, "pdf": density}
@@ -227,8 +231,8 @@ class _StationTime(ContinuousLaw):
             rest = (self.load**2 * waited + wait * rest) / s
         else:
             rest = wait * own.value * r**2 * (r if kind == "pdf" else 1 / s)
-        for is_apart, weights in zip(apart, self._weights(kind), strict=True):
-            if not is_apart:
+        for weights in left:
+            if any(weights):
                 term = weighted_transform(own, s, weights, self.arrival_rate)
                 rest = rest - term if kind == "cdf" else rest + term
             own = own.plus(service)
@@ -245,19 +249,24 @@ class _StationTime(ContinuousLaw):
             low, high = (middle, high) if 1 <= wait < math.inf else (low, middle)
         return low if low * self.service.mean > 1e-20 else 0.0
 
+    def smooth_cost(self, t: float) -> float:
+        """A cost that keeps a series short where no bend is near, lest it chase rounding."""
+        return max(self.service.cost(t), 1000)
+
     def invert(
-        self, kind: str, apart: tuple[bool, ...] | None, t: Floats, known: Floats | float = 0.0
+        self, kind: str, left: _Left, t: Floats, known: Floats | float = 0.0, shift: float = 0.0
     ) -> tuple[Floats, Floats]:
         """Return `known` plus the inverse of `_transform`, and its error."""
         decays = kind != "cdf"
-        if (kind, apart) not in self._inverters:
-            transform = partial(self._transform, kind, apart)
-            shift = self.decay_rate * decays
-            self._inverters[kind, apart] = TaperedInverse(transform, shift, self.service.cost)
+        if (key := (kind, left, shift)) not in self._inverters:
+            transform = partial(self._transform, kind, left)
+            shift = shift or self.decay_rate * decays
+            cost = self.service.cost if left else self.smooth_cost
+            self._inverters[key] = TaperedInverse(transform, shift, cost)
         # A heavy tail is tabulated only so far.
         horizon = 1e3 / self.decay_rate if self.decay_rate else 1e27 * self.service.mean
         times = np.clip(t, 1e-280 * max(self.service.mean, 1), horizon)
-        values, errors = self._inverters[kind, apart](times, known)
+        values, errors = self._inverters[key](times, known)
         errors[t > horizon / 2] += np.abs(values[t > horizon / 2] - (not decays))
         values[t > horizon] = not decays
         return values, errors
@@ -267,8 +276,8 @@ class WaitingTime(_StationTime):
     r"""The wait in an M/G/1 queue, and equally its workload at a random instant.
 
     Its transform is :math:`(1-\rho)s / (s - \lambda + \lambda B^*(s))`, and it is zero with
-    probability :math:`1-\rho`. Values have a relative error near 1e-9, at bends and far into a
-    light tail too. An `AccuracyWarning` comes where it may pass 1e-7, or 1e-6 in a far tail.
+    probability :math:`1-\rho`. Values have a relative error near 1e-9, at bends and far into
+    the tail too. An `AccuracyWarning` comes where it may pass 1e-7, or 1e-6 in a far tail.
     """
 
     served = False
@@ -291,7 +300,8 @@ class WaitingTime(_StationTime):
 class ResponseTime(_StationTime):
     """The wait plus the service time in an M/G/1 queue, as accurate as `WaitingTime`.
 
-    `atoms` leaves out those of probability below 1e-16, and lists only the start of a power tail.
+    A density that is still below 1e-5 of its usual size may have only an absolute error, of 1e-11
+    of that size. `atoms` leaves out those below 1e-16, and lists only the start of a power tail.
     """
 
     served = True

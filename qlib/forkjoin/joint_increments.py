@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qlib import validation
-from qlib.classic.mg1_times import station_moment
+from qlib.classic.mg1_moments import station_moment
 from qlib.errors import ModelError, warn_accuracy
 from qlib.forkjoin.increments import MAX_STATIONS, Increments
 from qlib.frozen import brief

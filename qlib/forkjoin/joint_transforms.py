@@ -45,6 +45,10 @@ def workload_transform(
         warn_accuracy(
             f"s is so small that the transform may be off by {min(error, 1e-8) / spare:.0e}"
         )
+    # Some imaginary s turns a fixed increment through whole circles, and leaves a rounded 0/0.
+    turns = arrival_rate * np.cumsum(np.abs(sums.imag) * increments.means)[kept]
+    if (np.maximum(np.abs(own), np.abs(gaps)) < 1e-7 * np.minimum(turns, arrival_rate)).any():
+        warn_accuracy("the transform cancels at this s: give its partial sums a small real part")
     # A sum that has fallen can meet its own root. That factor is 0/0 too, so we interpolate.
     if (close := kept[np.abs(gaps) < 1e-4 * spare * np.abs(own)]).size:
         step = 1e-3 * sums * np.isin(np.arange(len(sums)), close)

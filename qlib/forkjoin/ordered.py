@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib import validation
-from qlib.classic.mg1_times import waiting_moments
+from qlib.classic.mg1_moments import waiting_moments
 from qlib.errors import ModelError, UnstableError
 from qlib.forkjoin.increments import Increments, IndependentIncrements
 from qlib.forkjoin.joint_increments import JointIncrements, Sampler

@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import logsumexp
 
-from qlib.errors import warn_accuracy
-from qlib.numerics.quadrature import gauss_panels
+from qlib.numerics.piecewise import GAUSS_WEIGHTS, across, halve
 from qlib.validation import Floats
 
-_ORDER = 16
-_MAX_HALVINGS = 30
 _CHUNK_ENTRIES = 50_000
 
 
@@ -32,38 +30,26 @@ def log_phase_average(decays: Floats, if_busy: NDArray[Any], busy_decay: float =
     integrand underflows and has a narrow peak, so it is kept as a logarithm, and panels are
     halved until their sums settle.
     """
+    settled: list[complex] = []
 
-    def sums(starts: Floats, width: Floats) -> tuple[NDArray[Any], Floats]:
-        """Each panel's integral, as a factor and the logarithm of its scale."""
-        u = starts[:, None] + width[:, None] * nodes
+    def is_rough(left: Floats, right: Floats) -> NDArray[np.bool_]:
+        middle = (left + right) / 2
+        starts, ends = np.array([left, left, middle]), np.array([right, middle, right])
+        u = across(starts, ends)
         logs = _log_product(u.ravel(), decays, if_busy).reshape(u.shape) - u * busy_decay
-        scale = logs.real.max(axis=1)
-        return width * (np.exp(logs - scale[:, None]) @ weights), scale
-
-    nodes, weights = gauss_panels([0, 1], _ORDER)
-    edges = graded_edges(max(decays.max(initial=0.0), busy_decay))
-    starts, widths = edges[:-1], np.diff(edges)
-    whole, whole_scale = sums(starts, widths)
-    total, size, top = 0.0, 0.0, whole_scale.max()
-    for _ in range(_MAX_HALVINGS):
-        starts, widths = np.stack([starts, starts + widths / 2], 1), np.repeat(widths / 2, 2)
-        halves, scale = sums(starts.ravel(), widths)
-        shrink = math.exp(min(top - scale.max(), 0))
-        total, size, top = total * shrink, size * shrink, max(top, scale.max())
-        pairs = (halves * np.exp(scale - top)).reshape(-1, 2)
-        gaps = np.abs(pairs.sum(axis=1) - whole * np.exp(whole_scale - top))
+        top = max([logs.real.max(), *np.real(settled)])
+        whole, first, second = np.exp(logs - top) @ GAUSS_WEIGHTS * (ends - starts)
+        size = np.abs(first + second).sum() + np.exp(np.real(settled) - top).sum()
         # A long sum of logarithms has rounding error of its own, which no halving removes.
         tolerance = 1e-13 + 4e-15 * (abs(top) + len(decays))
-        rough = gaps > tolerance * (size + np.abs(pairs).sum())
-        total, size = total + pairs[~rough].sum(), size + np.abs(pairs[~rough]).sum()
-        if not rough.any():
-            with np.errstate(divide="ignore"):
-                return complex(top + np.log(total + 0j))
-        again = np.repeat(rough, 2)
-        starts, widths = starts.ravel()[again], widths[again]
-        whole, whole_scale = halves[again], scale[again]
-    warn_accuracy("the average over an interval did not settle")
-    return complex(top + np.log(total + pairs[rough].sum() + 0j))
+        rough = (np.abs(first + second - whole) > tolerance * size) & (right - left > 1e-12 * left)
+        settled.append(top + np.log((first + second)[~rough].sum() + 0j))
+        return rough
+
+    edges = graded_edges(max(decays.max(initial=0.0), busy_decay))
+    with np.errstate(divide="ignore"):
+        halve(edges[:-1], edges[1:], is_rough, unit=0.0)
+        return complex(logsumexp(settled))
 
 
 def _log_product(u: Floats, decays: Floats, if_busy: NDArray[Any]) -> NDArray[Any]:

@@ -9,6 +9,7 @@ from qlib.laws.expansion import NEGLIGIBLE
 from qlib.validation import Floats
 
 _DIRECT_PAIRS = 2e8
+_HEAD = 512
 _LONGEST_LATTICE = 2**23
 
 
@@ -23,16 +24,13 @@ class Atoms(NamedTuple):
     def plus(self, other: "Atoms", most_pairs: float, decay_rate: float = 0.0) -> "Atoms | None":
         """Return the atoms of the sum, or None if that means adding too many pairs.
 
-        Two lattices are always added. If they are long, the probability of the value x has an
-        error near ``1e-16 * exp(-decay_rate * x)``.
+        Two lattices are always added. If they are long, a probability that is far below
+        ``exp(-decay_rate * x)`` at the value x may be lost, unless it is in a power tail.
         """
         pairs = len(self.values) * len(other.values)
         if pairs > 1000 and self._is_lattice() and other._is_lattice():
             rate = decay_rate if pairs > _DIRECT_PAIRS else 0.0
-            first, second = self._tilted(rate), other._tilted(rate)
-            direct = len(first) * len(second) <= _DIRECT_PAIRS
-            masses = signal.convolve(first, second, method="direct" if direct else "fft")
-            masses[masses < (0 if direct else 2e-16 * masses.max())] = 0
+            masses = _convolve(self._tilted(rate), other._tilted(rate))
             masses *= np.exp(-rate * np.arange(len(masses)))
             values = self.values[0] + other.values[0] + np.arange(len(masses))
         elif pairs <= max(most_pairs, len(self.values), len(other.values)):
@@ -69,6 +67,17 @@ class Atoms(NamedTuple):
         dense = np.zeros(int(steps[-1]) + 1)
         dense[steps.astype(int)] = np.exp(np.log(self.masses) + rate * steps)
         return dense
+
+
+def _convolve(first: Floats, second: Floats) -> Floats:
+    if len(first) * len(second) <= _DIRECT_PAIRS or min(len(first), len(second)) <= _HEAD:
+        return np.convolve(first, second)
+    # Rounding in the FFT follows the largest terms, and would swamp a power tail.
+    rest = signal.fftconvolve(first[_HEAD:], second[_HEAD:])
+    total = np.append(np.zeros(2 * _HEAD), rest * (rest > 2e-16 * rest.max()))
+    total[: len(second) + _HEAD - 1] += np.convolve(first[:_HEAD], second)
+    total[_HEAD : len(first) + _HEAD - 1] += np.convolve(first[_HEAD:], second[:_HEAD])
+    return total
 
 
 ZERO = Atoms(np.zeros(1), np.ones(1))

@@ -190,15 +190,10 @@ class GeneralTransform:
 
     @cached_property
     def last_bend(self) -> float:
-        """A time beyond which the law is smooth, as far as its table shows."""
-        if self.shape is not None:
-            return self.delay
+        """The last time at which the law is known to jump or bend."""
         if self.is_atomic or self.law.support()[1] < math.inf:
             return float(self.law.support()[1])
-        narrow = np.diff(self.edges) < 1e-3 * self.edges[1:]
-        # An atom at the very start hides the density beside it from inversion.
-        start = self.mean if 0 in self.listed().values else self.delay
-        return float(np.r_[start, self.delay + self.edges[1:][narrow], breaks(self.law)[0]].max())
+        return float(breaks(self.law)[0].max(initial=self.delay))
 
     def cdf(self, t: Floats) -> Floats:
         """Return the cdf at times past the delay. Adding the delay first would round them."""
@@ -293,11 +288,13 @@ class SumTransform:
         for term in self._tabled:
             for _, table in term.tables:
                 panels = table.g.edges.searchsorted(5 * t / term.scale / table.unit)
-                total += float(panels) / (100 if table.g.is_straight else 1)
+                total += 3 * math.sqrt(panels) if table.g.is_straight else float(panels)
         return total
 
     def moments(self, n: int) -> Floats:
         """Return the moments of orders 0 to n, which are inf where they do not exist."""
+        if self.mean and 305 < n * abs(math.log10(self.mean)) < math.inf:
+            warn_accuracy(f"moment {n} of a service is beyond floating point: use another unit")
         factorials = special.factorial(np.arange(n + 1))
         total = np.eye(n + 1)[0]
         with np.errstate(over="ignore", invalid="ignore"):

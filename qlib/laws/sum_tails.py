@@ -54,12 +54,19 @@ class SumTails:
                     inner = more
                 else:
                     outer = outer.plus(term.listed(listed), _MOST_PAIRS, decay_rate)
-        # A sum with more values than this has only slight bends, and is left to inversion.
-        self.is_feasible = bool(outer and (inner or (outer.masses > 1e-9).sum() <= _MOST_SHIFTS))
+        # Many atoms make only slight bends, so what would be slow to average is left to inversion.
+        count = (outer.masses > 1e-9).sum() if outer else np.inf
+        self._takes_area = bool(outer and inner) or count <= _MOST_SHIFTS
+        self._takes_rest = self._takes_area or (len(self.smooth.terms) == 1 and count <= 20_000)
         self._shifts, self._chances = (outer or ZERO).closed()
         self._values, masses = (inner or ZERO).closed()
         self._tails = sums_from(masses)
         self._areas = np.append(sums_from(self._tails[1:-1] * np.diff(self._values)), 0)
+
+    def divide(self, weights: Weights) -> tuple[Weights, Weights]:
+        """Return the weights that a call can take, and those that must be left to inversion."""
+        taken = np.multiply(weights, [self._takes_rest, self._takes_rest, self._takes_area])
+        return tuple(taken), tuple(weights - taken)
 
     def __call__(self, weights: Weights, x: Floats, size: Floats) -> Floats:
         """Return values and their errors, which need only be small beside `size`."""
@@ -97,7 +104,8 @@ class SumTails:
         else:
             found = self._invert((density, tail, 0.0), t, size)
         if len(smooth.terms) == 2:
-            for k in np.flatnonzero(found[1] > 1e-9 * (size + np.abs(found[0]))):
+            rounding = 1e-11 * (abs(tail) + abs(density) / (smooth.mean - smooth.delay))
+            for k in np.flatnonzero(found[1] > 1e-9 * (size + np.abs(found[0])) + rounding):
                 found[:, k] = min(
                     found[:, k], self._convolve(density, tail, t[k]), key=lambda f: f[1]
                 )

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from qlib import DeterministicForkJoin, OrderedForkJoin
+from qlib import MG1, DeterministicForkJoin, OrderedForkJoin
 from tests.benchmarks.measure import Result, seconds, seconds_and_megabytes
 
 
@@ -23,6 +23,12 @@ def lognormal_percentile():
     return OrderedForkJoin(0.3, [stats.lognorm(0.8), stats.uniform()]).response_time().ppf(0.99)
 
 
+def measured_curve(count):
+    """What a plot of the response time computes, for so many measured service times."""
+    law = MG1(0.5, np.random.default_rng(1).lognormal(0, 0.7, count)).response_time()
+    return law.pdf(np.linspace(0, law.isf(2e-3), 300))
+
+
 def run():
     small, large = (seconds(lambda m=m: probability(m), repeats=7) for m in (100, 1000))
     yield Result("Deterministic arrivals: pmf, 100 stations", f"{1e3 * small:.1f} ms")
@@ -38,3 +44,8 @@ def run():
     yield Result("Ordered service: joint transform, 1000 stations", f"{elapsed:.2f} s")
     elapsed = seconds(lognormal_percentile)
     yield Result("Ordered service: 99th percentile, lognormal plus uniform", f"{elapsed:.2f} s")
+    few, many = (seconds(lambda n=n: measured_curve(n)) for n in (200, 2000))
+    yield Result("M/G/1: density curve, 2000 measured services", f"{many:.2f} s")
+    yield Result(
+        "Cost of 2000 services over 200", f"{many / few:.1f}", "at most 6", many <= 6 * few
+    )

@@ -282,3 +282,17 @@ def test_samples_of_the_length_in_heavy_load():
 def test_a_message_names_the_parameter(name, build):
     with pytest.raises(ModelError, match=f"^{name} must have at most"):
         build(stats.randint(0, 10**6))
+
+
+def test_a_power_tail_on_the_lattice_keeps_its_digits():
+    # So far out, a response is long because one service is. The next term is smaller by 1 / x.
+    queue, x = MG1(0.1, stats.zipf(4)), np.array([1e4, 1e5])
+    one_service = 0.1 / (1 - queue.rho) / (6 * float(mpmath.zeta(4)) * x**2)
+    assert (np.abs(queue.response_time().sf(x) / one_service - 1) < 30 / x).all()
+
+
+def test_the_start_of_a_sum_keeps_its_digits():
+    means, x = np.linspace(0.01, 0.19, 19), [0.05, 0.2, 0.45]
+    law = OrderedForkJoin(0.3, [stats.expon(scale=mean) for mean in means]).response_time()
+    phases = PhaseType(np.eye(19)[0], (np.eye(19, k=1) - np.eye(19)) / means[:, None])
+    assert_allclose(law.cdf(x), MG1(0.3, phases).response_time().cdf(x), rtol=1e-7)

@@ -161,6 +161,11 @@ def test_a_joint_transform_warns_where_it_cancels():
         )
 
 
+def test_an_argument_in_step_with_a_fixed_increment_warns():
+    with pytest.warns(AccuracyWarning, match="cancels"):
+        OrderedForkJoin(0.3, [Deterministic(1)] * 2).workload_lst([2j * np.pi, -2j * np.pi])
+
+
 def test_only_the_moments_that_are_used_must_exist():
     queue = OrderedForkJoin(0.3, [stats.lomax(2.5), stats.expon(), stats.expon()])
     assert queue.workload(0).mean() < queue.workload(0).var() == np.inf
