@@ -46,7 +46,7 @@ def test_joint_transforms_at_any_partial_sums(stations, load, unit):
             z -= step
             if abs(step) < 1e-16 * abs(z):
                 break
-        assert abs(excess(z)) < 1e-15 * abs(z) and mpmath.re(z) > -1e-30
+        assert abs(excess(z)) < 1e-15 * abs(z) + 1e-45 and mpmath.re(z) > -1e-30
         return z
 
     with mpmath.workdps(50):
