@@ -145,8 +145,12 @@ class _Traffic:
             pushes = np.exp(np.log(pushes) + gains[self.target, self.new_size - 1])
         slopes = np.zeros_like(identity)
         np.add.at(slopes, (self.target, self.source), pushes)
+        # Each node has its own unit, or rounding at a busy one would swamp a rare one.
+        units = np.maximum(rho, 1e-150)
+        slopes *= units / units[:, None]
         # Where the feedback grows there is no solution near by, and the step goes on upward.
-        step = np.linalg.solve(max(1, _growth(slopes) * (1 + 1e-13)) * identity - slopes, rise)
+        matrix = max(1, _growth(slopes) * (1 + 1e-13)) * identity - slopes
+        step = np.where(rho > 1e-150, units * np.linalg.solve(matrix, rise / units), rise)
         return step * min(1, _LONGEST_STEP / np.abs(step).max())
 
 

@@ -3,7 +3,7 @@
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given, settings, strategies as st
+from hypothesis import example, given, settings, strategies as st
 from numpy.testing import assert_allclose
 
 from qlib import BatchNetwork, BatchQueue, BatchTandem, UnstableError
@@ -82,6 +82,7 @@ def test_a_tandem_against_its_truncated_chain(seed, unit, position, paths):
 
 
 @share(2)
+@example(seed=14017111, unit=1e-60, load=1e-20, kept=0.5)  # rare nodes beside busy ones
 @given(seeds, units, st.sampled_from([1e-20, 1e-4, 0.05, 0.47]), st.sampled_from([0.5, 0.999, 1]))
 def test_a_network_balances_or_is_overloaded(seed, unit, load, kept):
     rng = np.random.default_rng(seed)
