@@ -11,34 +11,55 @@ fix it at any load.
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from qlib.numerics.chebyshev import interpolation, panel_points
 from qlib.validation import Floats
 
 
-def size_probabilities(gaps: Floats, masses: Floats) -> Floats:
-    """Return P(K = 1), P(K = 2), ... until they underflow, from a rule for the law of a gap.
+class Collocation:
+    """The function chi, from a rule for the law of a gap that someone may outlast.
 
-    Those to the right of the mode have relative accuracy, and those to its left absolute.
+    Attributes
+    ----------
+    edges, times, chi : arrays
+        Panels, their Chebyshev points, and the values of chi there.
+    shift : array
+        The matrix of S.
+    decay : float
+        In the end, P(K > j) falls like ``exp(-decay * j)``.
     """
-    damped = masses * np.exp(-gaps)
-    if (ratio := damped.sum()) < 1e-300:
-        return np.ones(1)
-    decay = -math.log(ratio)
-    bend = math.ceil(math.log(20 + 50 / decay)) + 4
-    edges = np.concatenate([[0, 0.5], np.arange(1, bend), np.arange(bend, bend + 31, 3)])
-    times = panel_points(edges)
-    felt = damped > 1e-20 * ratio
-    shift = np.array([damped[felt] @ interpolation(edges, t + gaps[felt]) for t in times])
-    chi = _solve(shift, times, terms=20 + 60 / decay)
-    masses = _orbit(shift, chi - shift @ chi, math.ceil(2 + 720 / decay))
-    # Rounding leaves noise on the far left, which may be negative.
-    noisy = np.flatnonzero(masses[: masses.argmax()] < 1e-15)
-    masses[: noisy.max(initial=-1) + 1] = 0
-    return np.maximum(masses, 0)
+
+    def __init__(self, gaps: Floats, masses: Floats) -> None:
+        self.decay = -math.log(max(float(masses @ np.exp(-gaps)), 1e-305))
+        bend = math.ceil(math.log(20 + 50 / self.decay)) + 4
+        self.edges = np.concatenate([[0, 0.5], np.arange(1, bend), np.arange(bend, bend + 31, 3)])
+        self.times = panel_points(self.edges)
+        self.shift = self.shifts(gaps, masses[None])[0]
+        self.chi = _solve(self.shift, self.times, terms=20 + 60 / self.decay)
+
+    def shifts(self, gaps: Floats, masses: NDArray[Any]) -> NDArray[Any]:
+        """Return the matrix of S for each row of masses, which need not be probabilities."""
+        damped = masses * np.exp(-gaps)
+        felt = (abs(damped) > 1e-20 * abs(damped).sum(axis=1, keepdims=True)).any(axis=0)
+        rows = [damped[:, felt] @ interpolation(self.edges, t + gaps[felt]) for t in self.times]
+        return np.stack(rows, axis=1)
+
+    def size_probabilities(self) -> Floats:
+        """Return P(K = 1), P(K = 2), ... until they underflow.
+
+        Those to the right of the mode have relative accuracy, and those to its left absolute.
+        """
+        start = self.chi - self.shift @ self.chi
+        masses = _orbit(self.shift, start, math.ceil(2 + 720 / self.decay))
+        # Rounding leaves noise on the far left, which may be negative.
+        noisy = np.flatnonzero(masses[: masses.argmax()] < 1e-15)
+        masses[: noisy.max(initial=-1) + 1] = 0
+        return np.maximum(masses, 0)
 
 
 def _solve(shift: Floats, times: Floats, terms: float) -> Floats:

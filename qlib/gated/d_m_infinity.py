@@ -3,6 +3,8 @@
 import math
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, log_expit, logsumexp
 
 from qlib import validation
 from qlib.errors import ModelError
@@ -54,17 +56,14 @@ class DMInfinity(Frozen):
                 f"interval times service_rate must be at least {1 / MAX_LOAD:g}; got {step:g}"
             )
         self.rho = 1 / step
-        self._step = min(step, 1e3)
 
     def queue_length(self) -> DiscreteLaw:
         """Return the law of the number present just before an arrival."""
-        ages = self._ages()[1:]
-        return _successes(np.exp(-ages), -np.expm1(-ages))
+        return self._trials(-1)
 
     def departures(self) -> DiscreteLaw:
         """Return the law of the number who leave in one interval, the newcomer among them."""
-        leaves = -math.expm1(-self._step) * np.exp(-self._ages())
-        return _successes(leaves, np.append(math.exp(-self._step), 1 - leaves[1:]))
+        return self._trials(+1)
 
     def response_time(self) -> MatrixExponential:
         """Return the law of a customer's stay. Nobody waits, so it is one service time."""
@@ -79,14 +78,66 @@ class DMInfinity(Frozen):
         found = self.queue_length()
         return {"load": self.rho, "mean found": found.mean(), "99th percentile": found.ppf(0.99)}
 
-    def _ages(self) -> Floats:
-        """Return the ages, in mean service times, of enough customers for the farthest tail."""
-        count = math.ceil(42 * self.rho + 40 * math.sqrt(self.rho)) + 200
-        return np.arange(count, dtype=np.float64) * np.float64(self._step)
+    def _trials(self, sign: int) -> "Successes":
+        """One trial a customer. The first is that the latest leaves (+1), or stays (-1)."""
+        step = min(self.interval * self.service_rate, 1e250)
+        return Successes(step, sign * (step + math.log(-math.expm1(-step))))
 
 
-def _successes(success: Floats, failure: Floats) -> Counts:
-    """Return the law of the number of successes in independent trials."""
+class Successes(Counts):
+    """The number of successes in endless trials, each ``exp(-step)`` times as likely as the last.
+
+    `first_odds` is the logarithm of the odds on the first. Where a probability underflows, all the
+    odds are raised or lowered alike until it is a likely one, and the factor is taken out again.
+    """
+
+    def __init__(self, step: float, first_odds: float) -> None:
+        self._step, self._first_odds = step, first_odds
+        super().__init__(0, _convolve_trials(self._odds(0)))
+
+    def _odds(self, count: float) -> Floats:
+        """Return the log odds of enough trials for the farthest tail, or for `count` successes."""
+        trials = math.ceil(count + 42 / self._step + 40 / math.sqrt(self._step)) + 200
+        logs = log_expit(self._first_odds) - self._step * np.arange(1, trials)
+        return np.append(self._first_odds, logs - np.log(-np.expm1(logs)))
+
+    def _logpmf(self, k: Floats) -> Floats:
+        logs = np.log(np.maximum(self._pmf(k), 1e-300))
+        todo = logs < -600
+        # Far enough out, k successes are never more than k, and Euler's series has one term.
+        far = todo & (k * self._step > 40 + np.log1p(k))
+        orders = np.arange(1, 45 / self._step + 2)
+        product = np.cumsum(np.log(-np.expm1(-self._step * orders)))
+        with np.errstate(over="ignore"):
+            logs[far] = k[far] * (log_expit(self._first_odds) - self._step * (k[far] - 1) / 2)
+        logs[far] -= product[np.minimum(k[far], len(orders)).astype(int) - 1]
+        todo &= ~far
+        while todo.any():
+            odds = self._odds(target := k[todo].min())
+            ends = -odds[0] - 40, 40 - odds[int(target) + 1]
+            tilt = brentq(lambda x, o, n: expit(o + x).sum() - n, *ends, (odds, max(target, 0.5)))
+            tilted = Counts(0, _convolve_trials(odds + tilt)).pmf(k)
+            found = todo & ((tilted > 1e-200) | (k == target))
+            scale = (log_expit(-odds) - log_expit(-odds - tilt)).sum()
+            logs[found], todo = np.log(tilted[found]) + scale - tilt * k[found], todo & ~found
+        return logs
+
+    def _logcdf(self, x: Floats) -> Floats:
+        return self._log_sum(self._cdf(x), x, -np.arange(_GROUP))
+
+    def _logsf(self, x: Floats) -> Floats:
+        return self._log_sum(self._sf(x), x, np.arange(1, _GROUP))
+
+    def _log_sum(self, tails: Floats, x: Floats, steps: np.ndarray) -> Floats:
+        """Where a tail underflows, its terms fall so fast that the first few are enough."""
+        logs, far = np.log(np.maximum(tails, 1e-300)), tails < 1e-270
+        logs[far] = logsumexp(self.logpmf(x[far, None] + steps), axis=1) if far.any() else 0
+        return logs
+
+
+def _convolve_trials(odds: Floats) -> Floats:
+    """Return the probabilities of 0, 1, 2, ... successes in trials with these log odds."""
+    success, failure = np.exp(log_expit(odds)), np.exp(log_expit(-odds))
     spare = (0, -len(success) % _GROUP)
     success = np.pad(success, spare).reshape(-1, _GROUP)
     failure = np.pad(failure, spare, constant_values=1).reshape(-1, _GROUP)
@@ -100,4 +151,4 @@ def _successes(success: Floats, failure: Floats) -> Counts:
         masses = np.convolve(masses, np.trim_zeros(group, "b"))
         first, last = np.flatnonzero(masses > 1e-307)[[0, -1]]
         least, masses = least + first, masses[first : last + 1]
-    return Counts(0, np.pad(masses, (least, 0)))
+    return np.pad(masses, (least, 0))

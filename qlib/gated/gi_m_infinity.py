@@ -2,18 +2,17 @@
 
 import functools
 import math
-import warnings
 
 import numpy as np
-from scipy import linalg
 
 from qlib import validation
-from qlib.errors import AccuracyWarning, ModelError, warn_accuracy
+from qlib.errors import ModelError
 from qlib.frozen import Frozen, brief
-from qlib.gated.collocation import size_probabilities
+from qlib.gated.collocation import Collocation
+from qlib.gated.gi_m_response import SynchronisedResponseTime
 from qlib.gated.simulator import simulate_gi_m
-from qlib.gated.thinning import transitions
-from qlib.laws.counts import Counts
+from qlib.gated.synchronised_size import SynchronisedSize
+from qlib.laws.continuous import ContinuousLaw
 from qlib.laws.discrete import DiscreteLaw
 from qlib.laws.general import GeneralLaw, general_law, true_moment
 from qlib.laws.grid import Grid
@@ -21,8 +20,6 @@ from qlib.simulation import Samples
 from qlib.validation import Floats, Seed
 
 MAX_ARRIVALS_PER_SERVICE = 5000
-_MAX_THINNED = 2000
-_LEAST_LEVEL = 1e-7
 
 
 class GatedGIMInfinity(Frozen):
@@ -48,9 +45,8 @@ class GatedGIMInfinity(Frozen):
 
     Notes
     -----
-    Probabilities have about ten digits, the far right tail included. Above a load of about 80,
-    the tiny probabilities of very small stages are right only to about 1e-14 absolutely. A call
-    to `pmf`, `cdf` or `ppf` that asks for nothing larger gives an `AccuracyWarning`.
+    Probabilities have about ten digits in both tails, down to 1e-280. At a load in the thousands,
+    the first question about the far left tail takes some seconds.
 
     Examples
     --------
@@ -78,8 +74,26 @@ class GatedGIMInfinity(Frozen):
         """Return the law of the number served in a stage, the one who opens the gate included."""
         return self._size
 
+    def response_time(self) -> ContinuousLaw:
+        """Return the law of the time from a customer's arrival to the end of their own service.
+
+        Every customer counts once. The wait runs to the first arrival after the stage ends, so it
+        has just the moments that a gap has.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> print(f"{GatedGIMInfinity(stats.expon(), 1).response_time().mean():.6f}")
+        2.380176
+        """
+        return self._response
+
     def simulate(self, count: int, seed: Seed = None) -> Samples:
-        """Simulate `count` stages: their ``stage_size`` and ``stage_length``."""
+        """Simulate `count` stages: their ``stage_size`` and ``stage_length``.
+
+        ``response_time`` lists their customers, in order of arrival. If those run to millions, it
+        holds an evenly spaced sample of them.
+        """
         return simulate_gi_m(
             self.interarrival, self.service_rate, 1 / self._ends_in_gap, count, seed
         )
@@ -99,49 +113,24 @@ class GatedGIMInfinity(Frozen):
         return self.service_rate * np.minimum(values, longest), masses
 
     @functools.cached_property
-    def _size(self) -> Counts:
+    def _deep_grid(self) -> Grid:
+        """In light traffic, rare short gaps decide who waits, and so the tails."""
         gaps, masses = self._gaps(self._grid)
-        if (
-            outlasts := float(masses @ np.exp(-gaps))
-        ) < 1e-3:  # then rare short gaps decide the tail
-            depth = 40 - math.log(max(outlasts, 1e-280))
-            gaps, masses = self._gaps(Grid("interarrival", self.interarrival, depth=depth))
-        return self._sharpen_left_tail(size_probabilities(gaps, masses))
+        if (outlasts := float(masses @ np.exp(-gaps))) > 1e-3:
+            return self._grid
+        return Grid("interarrival", self.interarrival, depth=40 - math.log(max(outlasts, 1e-280)))
 
-    def _sharpen_left_tail(self, masses: Floats) -> Counts:
-        """Recompute the small probabilities left of the mode, by their balance equations."""
-        small = int(np.argmax(masses > 1e-3 * masses.max()))
-        rows = int(np.count_nonzero(np.cumsum(masses[::-1]) > 1e-8))
-        if small and rows > _MAX_THINNED:
-            return CrowdedStageSize(1, masses)
-        if small:
-            moves = transitions(self._grid, self.service_rate, rows, small)
-            inflow = masses[small:rows] @ moves[small:]
-            # The matrix is dominant by columns, so no row is swapped and no sign is lost.
-            masses[:small] = linalg.solve(np.eye(small) - moves[:small].T, inflow)
-        return Counts(1, masses)
+    @functools.cached_property
+    def _stages(self) -> Collocation:
+        return Collocation(*self._gaps(self._deep_grid))
+
+    @functools.cached_property
+    def _response(self) -> ContinuousLaw:
+        return SynchronisedResponseTime(self._deep_grid, self.service_rate, self._stages)
+
+    @functools.cached_property
+    def _size(self) -> DiscreteLaw:
+        return SynchronisedSize(self._stages, self._grid, self.service_rate)
 
 
-class CrowdedStageSize(Counts):
-    """A stage's size at a load so high that its far left tail is lost in rounding."""
-
-    def _pmf(self, k: Floats) -> Floats:
-        if k.max() < self._masses.argmax():
-            self._check(super()._cdf(k))
-        return super()._pmf(k)
-
-    def _cdf(self, x: Floats) -> Floats:
-        return self._check(super()._cdf(x))
-
-    def _quantile(self, below: Floats, above: Floats) -> Floats:
-        self._check(below)
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            return super()._quantile(below, above)  # the search strays far to the left
-
-    def _check(self, levels: Floats) -> Floats:
-        if levels.max() < _LEAST_LEVEL:
-            warn_accuracy(
-                f"at this load, the lowest {_LEAST_LEVEL:g} of the law of a stage's size has "
-                "probabilities that are right only to about 1e-14 absolutely"
-            )
-        return levels
+CrowdedStageSize = SynchronisedSize  # the name under which it was first pickled

@@ -6,11 +6,13 @@ import math
 from qlib import validation
 from qlib.errors import ModelError, UnstableError
 from qlib.frozen import Frozen, brief
+from qlib.gated.m_g_response import GatedResponseTime
 from qlib.gated.simulator import simulate_m_g
 from qlib.gated.stage_chain import StageChain
 from qlib.gated.stage_length import LatticeStageLength, StageLength
 from qlib.gated.stage_size import StageSize
 from qlib.laws.base import Law
+from qlib.laws.continuous import ContinuousLaw
 from qlib.laws.deterministic import Deterministic
 from qlib.laws.discrete import DiscreteLaw
 from qlib.laws.general import GeneralLaw, general_law, is_discrete, true_moment
@@ -30,7 +32,8 @@ class GatedMGInfinity(Frozen):
 
     .. math:: f(y \mid x) = g(y) \left( \lambda x e^{-\lambda x \bar G(y)} + e^{-\lambda x} \right),
 
-    which is solved by quadrature at any load. Both laws count stages, not time or customers.
+    which is solved by quadrature at any load. The laws of a stage count stages, not time or
+    customers.
 
     Parameters
     ----------
@@ -104,8 +107,30 @@ class GatedMGInfinity(Frozen):
         """
         return StageSize(self._chain, self.stage_length())
 
+    def response_time(self) -> ContinuousLaw:
+        r"""Return the law of the time from a customer's arrival to the end of their own service.
+
+        Every customer counts once. One who finds a stage under way waits for the rest of it, so
+        the wait has the density :math:`\lambda P(Y > r) / E[K]`, and is otherwise zero. The mean
+        is finite only if a service time has a finite variance.
+
+        Examples
+        --------
+        >>> print(f"{GatedMGInfinity(1, Deterministic(1)).response_time().mean():.6f}")
+        1.365529
+        """
+        return self._response
+
+    @functools.cached_property
+    def _response(self) -> ContinuousLaw:
+        return GatedResponseTime(self._chain)
+
     def simulate(self, count: int, seed: Seed = None) -> Samples:
-        """Simulate `count` stages: ``stage_length``, ``stage_size`` and following ``idle``."""
+        """Simulate `count` stages: ``stage_length``, ``stage_size`` and following ``idle``.
+
+        ``response_time`` lists their customers, stage by stage. If those run to millions, it
+        holds an evenly spaced sample of them.
+        """
         return simulate_m_g(self.arrival_rate, self.service, count, seed)
 
     def summary(self) -> dict[str, object]:

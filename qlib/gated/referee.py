@@ -4,8 +4,10 @@ They use no quadrature and no transform, so they check the routes that do.
 """
 
 import numpy as np
+from scipy import sparse
 
 from qlib import validation
+from qlib.laws.matrix_exponential import MatrixExponential
 from qlib.numerics.chains.markov import stationary
 from qlib.validation import Floats
 
@@ -31,3 +33,24 @@ def size_chain(rho: float, states: int, synchronised: bool = False) -> Floats:
         gathered = np.convolve(gathered, geometric)[: states + 1]
         rows.append(gathered[:-1] if synchronised else np.append(gathered[:2].sum(), gathered[2:]))
     return stationary(np.array(rows))
+
+
+def response_chain(rho: float, states: int, synchronised: bool = False) -> MatrixExponential:
+    """Return the law of a customer's response time, in mean service times.
+
+    Poisson arrivals see time averages, and a stage of size i spends 1 / m with m in service, for
+    each m up to i. The newcomer waits until all m have left, and if `synchronised` for one more
+    arrival. One who finds nobody in service opens the gate.
+
+    Examples
+    --------
+    >>> print(f"{response_chain(0.5, 100).mean():.6f}")
+    1.475576
+    """
+    sizes, m = size_chain(rho, states, synchronised), np.arange(1, states + 1)
+    falls_idle = 1 if synchronised else sizes @ np.cumprod(m / (m + rho))
+    found = np.cumsum(sizes[::-1]) / m[::-1]
+    initial = np.concatenate([found, [0] * synchronised, [falls_idle / rho]])
+    rates = np.concatenate([m[::-1], [rho] * synchronised]).astype(float)
+    steps = sparse.diags_array(rates, offsets=1)
+    return MatrixExponential(initial, steps, np.arange(len(initial)) == len(rates))

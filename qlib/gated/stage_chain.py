@@ -7,7 +7,7 @@ from scipy import sparse
 
 from qlib.errors import ModelError, warn_accuracy
 from qlib.frozen import brief
-from qlib.laws.grid import Grid, Ruler
+from qlib.laws.grid import Grid, Ruler, wave_ruler
 from qlib.laws.panels import Nodes
 from qlib.numerics.chains.markov import stationary
 from qlib.numerics.chebyshev import DEGREE, interpolation, panel_points
@@ -76,6 +76,17 @@ class StageChain:
         """Average ``kernel(arrival_rate * Y, *columns)`` over Y, at each entry of the columns."""
         blocks = zip(*(_blocks(column, len(self.shares)) for column in columns), strict=True)
         return np.concatenate([self.shares @ kernel(self.arrivals[:, None], *b) for b in blocks])
+
+    def longer(self, above: Floats) -> Floats:
+        """Return P(Y > y), given the probability that a service time exceeds y."""
+        return self.average(lambda a, u: -np.expm1(-a * u), above) + self.idle * above
+
+    def oscillating_rule(self, s: complex) -> tuple[Floats, Floats, Ruler]:
+        """Return a rule for Y that resolves exp(-s Y), and the ruler that does so."""
+        negligible = np.cumsum(self.weights[::-1])[::-1] < 1e-14
+        far = self.grid.nodes.values[np.count_nonzero(~negligible) - 1]
+        ruler = wave_ruler(s, far)
+        return *self.rule(ruler), ruler
 
     def rule(self, ruler: Ruler) -> tuple[Floats, Floats]:
         """Return values of Y and their probabilities, on panels subdivided by `ruler`."""

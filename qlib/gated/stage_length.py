@@ -37,23 +37,15 @@ class _LongestService(Law):
         return served + self._chain.idle * below
 
     def _sf(self, x: Floats) -> Floats:
-        above = self._grid.levels(x)[1]
-        return self._chain.average(lambda a, u: -np.expm1(-a * u), above) + self._chain.idle * above
+        return self._chain.longer(self._grid.levels(x)[1])
 
     def _moment(self, n: int) -> float:
         return self._grid.moment(n, self._chain.weights)
 
     def _lst(self, s: NDArray[Any]) -> NDArray[Any]:
-        negligible = np.cumsum(self._chain.weights[::-1])[::-1] < 1e-14
-        far = self._grid.nodes.values[np.count_nonzero(~negligible) - 1]
-
-        def transform(at: complex) -> complex:
-            end = min(far, 750 / at.real) if at.real else far
-            values, weights = self._chain.rule(lambda x: abs(at) * np.minimum(x, end) / 12)
-            with quietly():
-                return complex(weights @ np.exp(-at * values))
-
-        return np.array([transform(complex(at)) for at in s])
+        rules = ((at, *self._chain.oscillating_rule(complex(at))[:2]) for at in s)
+        with quietly():
+            return np.array([weights @ np.exp(-at * values) for at, values, weights in rules])
 
 
 class StageLength(_LongestService, ContinuousLaw):

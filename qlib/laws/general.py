@@ -91,6 +91,9 @@ def mixed_atoms(law: GeneralLaw) -> tuple[Floats, Floats]:
 def breaks(law: GeneralLaw) -> tuple[Floats, Floats]:
     """Return the points where a density is known to break off, and the probability of each."""
     table = getattr(law, "dist", None)
+    if isinstance(table, stats.rv_histogram):
+        _, loc, scale = standard_form(law)
+        return loc + scale * table._hbins, np.zeros(len(table._hbins))
     if not isinstance(table, Tabulated):
         return np.empty(0), np.empty(0)
     return table.breaks[table.breaks < math.inf], table.jumps[table.breaks < math.inf]

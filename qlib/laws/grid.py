@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -11,12 +13,15 @@ from qlib.frozen import brief
 from qlib.laws.deterministic import Deterministic
 from qlib.laws.general import GeneralLaw, breaks, is_discrete, quietly, standard_form
 from qlib.laws.panels import Nodes, Panels, QuantilePanels, TailPanels
+from qlib.laws.quantiles import with_fast_quantiles
+from qlib.laws.tabulated import Piece
 from qlib.numerics.piecewise import ORDER, halve, sums_from
 from qlib.validation import Floats
 
 MAX_ATOMS = 250_000
 MAX_LATTICE_START = 10_000_000
 _EXACT_ATOMS = 65_536  # further out, a sum over the integers is an integral to about nine digits
+_COARSE = 1e-2
 
 Ruler = Callable[[Floats], Floats]
 
@@ -24,6 +29,12 @@ Ruler = Callable[[Floats], Floats]
 def join(parts: list[Nodes]) -> Nodes:
     """Put several sets of nodes together."""
     return Nodes(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def wave_ruler(s: complex, far: float) -> Ruler:
+    """Return a ruler that resolves exp(-s x), until it underflows or x reaches `far`."""
+    end = min(far, 750 / s.real) if s.real else far
+    return lambda x: abs(s) * np.minimum(x, end) / 12
 
 
 class Grid:
@@ -96,11 +107,31 @@ class Grid:
         else:
             below, above = np.empty((2, len(x)))
             with quietly():
-                below[~far], above[~far] = self.law.cdf(x[~far]), self.law.sf(x[~far])
+                below[~far], above[~far] = self._fast.cdf(x[~far]), self._fast.sf(x[~far])
+                # A tail that scipy computed as 1 - cdf has no digits finer than 1e-16.
+                coarse = (above < _COARSE) & (1 - (1 - above) == above)
+                if not self.tail and coarse.any() and (top := self._top):
+                    coarse &= (top.low <= x) & (x < top.high)
+                    above[coarse] = top.tail(x[coarse], upper=True)
         if self.tail and far.any():
             above[far] = self.tail.sf(x[far])
             below[far] = 1 - above[far]
         return below, above
+
+    @cached_property
+    def _fast(self) -> Any:
+        return with_fast_quantiles(self.law)
+
+    @cached_property
+    def _top(self) -> Piece | None:
+        """The far end of a bounded law, summed from its density."""
+        start = max(self._fast.isf(np.array([_COARSE]))[0], breaks(self.law)[0][:-1].max(initial=0))
+        end = float(self.law.support()[1])
+        if start > end * (1 - 1e-9):
+            return None
+        top = Piece(self.law.logpdf, start, end, np.empty(0))
+        # At a pole it is the density that loses digits, and the tail that keeps them.
+        return top if top.decay > 0.9 and abs(top.above[0] - self._fast.sf(start)) < 1e-11 else None
 
     def moment(self, n: int, weights: Floats, about: float = 0.0) -> float:
         """Return E|X - about|**n, where the nodes have these probabilities. It may be inf."""
@@ -118,15 +149,19 @@ class Grid:
                 warn_accuracy(f"moment {n} depends on probabilities too small for floating point")
         return total
 
-    def lattice_isf(self, level: float) -> float:
+    def lattice_isf(self, level: Any) -> Any:
         """Return the least value of a discrete law whose tail is at most `level`."""
-        if not self.tail or level >= self.atoms.above[-1]:
-            return float(self.atoms.values[np.searchsorted(-self.atoms.above, -level)])
+        listed = self.atoms.values[::-1][
+            self.atoms.above[:-1][::-1].searchsorted(level, side="right")
+        ]
+        if not self.tail or np.all(level >= self.atoms.above[-1]):
+            return listed
         # On logarithmic axes a tail is nearly straight from one node to the next.
         far = slice(len(self.atoms.values), -1)
         depths = -np.log(np.maximum(self.nodes.above[far], 1e-300))
-        x = np.interp(-math.log(level), depths, np.log(self.nodes.values[far] - self.tail.loc))
-        return self.tail.loc + math.ceil(math.exp(x) - 0.5)
+        x = np.interp(-np.log(level), depths, np.log(self.nodes.values[far] - self.tail.loc))
+        beyond = self.tail.loc + np.ceil(np.exp(x) - 0.5)
+        return np.where(level >= self.atoms.above[-1], listed, beyond)[()]
 
     def subdivide(self, ruler: Ruler) -> tuple[np.ndarray, Nodes]:
         """Split the panels across which a monotone function of the value changes by more than 1.

@@ -3,7 +3,6 @@
 scipy then finds one root at a time, and may integrate the density afresh at each step of each.
 """
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -13,15 +12,12 @@ from scipy.optimize.elementwise import find_root
 from scipy.special import expit
 
 from qlib.laws.general import GeneralLaw, is_discrete, lacks, quietly, standard_form
-from qlib.numerics.quadrature import gauss_panels
+from qlib.laws.tabulated import Tabulated
 from qlib.validation import Floats
-
-_POINTS, _WEIGHTS = gauss_panels([0, 1], 16)
-_MAX_EDGES = 20_000
 
 
 def with_fast_quantiles(law: GeneralLaw) -> Any:
-    """Return the law, or a stand-in with its `ppf`, `isf` and `rvs` if scipy's would be slow.
+    """Return the law, or a stand-in with its tails, quantiles and `rvs` if scipy's would be slow.
 
     Examples
     --------
@@ -43,10 +39,14 @@ class _Quantiles:
         edges = np.concatenate([[low], low + steps, high - steps, [min(high, 1e300)]])
         self.edges = np.unique(edges[(low <= edges) & (edges <= min(high, 1e300))])
         self._cdf, self._sf = self.standard.cdf, self.standard.sf
-        with quietly():
-            if lacks(law, "_cdf"):
-                self._sum_density()
-                self._cdf, self._sf = self._summed_cdf, self._summed_sf
+        if lacks(law, "_cdf"):
+            self._cdf, self._sf = self._summed_cdf, self._summed_sf
+
+    def cdf(self, x: Floats) -> Floats:
+        return self._cdf((x - self.loc) / self.scale)
+
+    def sf(self, x: Floats) -> Floats:
+        return self._sf((x - self.loc) / self.scale)
 
     def ppf(self, q: Floats) -> Floats:
         return self._solve(self._cdf, 1, q)
@@ -89,33 +89,18 @@ class _Quantiles:
             roots = find_root(excess, ends, args=(levels,), tolerances={"fatol": 2e-15}).x
         return self.loc + self.scale * np.where(np.isnan(roots), ends[1], roots)
 
-    def _mass(self, left: Floats, right: Floats) -> Floats:
-        density = self.standard.pdf(left[..., None] + (right - left)[..., None] * _POINTS)
-        return np.nan_to_num(density, posinf=0) @ _WEIGHTS * (right - left)
-
-    def _sum_density(self) -> None:
-        """Halve the panels until each one's probability settles, and sum them from both ends."""
-        left, right = self.edges[:-1], self.edges[1:]
-        top = self.standard.support()[1]
-        while len(left) and len(self.edges) < _MAX_EDGES:
-            middle, whole = (left + right) / 2, self._mass(left, right)
-            change = abs(self._mass(left, middle) + self._mass(middle, right) - whole)
-            rough = change > whole * (1e-13 + 1e-15 * right / (right - left)) + 1e-200
-            self.edges = np.union1d(self.edges, middle[rough])
-            left, right = (
-                np.append(left[rough], middle[rough]),
-                np.append(middle[rough], right[rough]),
-            )
-        masses = self._mass(self.edges[:-1], self.edges[1:])
-        if top < math.inf and (lost := 1 - masses.sum()) > 1e-12:
-            masses[-1] += lost  # a pole at the top hides some probability within rounding of it
-        self._below = np.append(0, np.cumsum(masses))
-        self._above = np.append(np.cumsum(masses[::-1])[::-1], 0)
+    @cached_property
+    def _table(self) -> Tabulated:
+        """The law, summed from its density. A scan shows where that lies."""
+        low, high = self.standard.support()
+        distances = np.geomspace(1e-30, 1, 2000) * min(high - low, 1e15)
+        with quietly():
+            weights = np.nan_to_num(distances * self.standard.pdf(low + distances), posinf=0)
+        marks = [weights.argmax(), weights.argmax(), np.flatnonzero(weights > 1e-20).max(initial=0)]
+        return Tabulated(self.standard.logpdf, np.array([low, high], float), low + distances[marks])
 
     def _summed_cdf(self, x: Floats) -> Floats:
-        edge = np.searchsorted(self.edges, x, side="right") - 1
-        return self._below[edge] + self._mass(self.edges[edge], x)
+        return self._table.cdf(x)
 
     def _summed_sf(self, x: Floats) -> Floats:
-        edge = np.searchsorted(self.edges, x)
-        return self._above[edge] + self._mass(x, self.edges[edge])
+        return self._table.sf(x)

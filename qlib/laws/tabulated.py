@@ -15,12 +15,11 @@ from scipy import stats
 from scipy.special import expit, log_expit
 
 from qlib.errors import AccuracyWarning
-from qlib.numerics.chebyshev import UNIT_POINTS, coefficients, roughness
 from qlib.numerics.piecewise import (
     GAUSS_WEIGHTS,
     Function,
-    Piecewise,
     across,
+    fit,
     halve,
     integrals,
     sums_from,
@@ -32,7 +31,7 @@ _UNDERFLOW = -690.0
 _NEAREST = 1e-11  # any closer to an end, relative to its size, and the distance is mostly rounding
 
 
-class _Piece:
+class Piece:
     """The density between two breaks, in a coordinate c that sends both of them to infinity.
 
     In c, the logarithm of the density is a piecewise polynomial. It goes on as a straight line
@@ -57,7 +56,7 @@ class _Piece:
             last = self._reach(source, marks.max())
         edges = np.append(marks, [-16, -4, 4, 16, 64, first, last])
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            self._fit = self._interpolate(source, np.unique(np.clip(edges, first, last).round(3)))
+            self._fit = fit(source, np.unique(np.clip(edges, first, last).round(3)), self._judge)
         self._ends = self._fit.edges[[0, -1]]
         spans = np.array([1, -1 if self.bounded else -np.clip(last / 4, 1e-3, 50)])
         self._slopes = (self._fit(self._ends + spans) - self._fit(self._ends)) / spans
@@ -150,33 +149,11 @@ class _Piece:
             step *= 0.5 if failed else 2
         return good
 
-    def _interpolate(self, source: Function, edges: Floats) -> Piecewise:
-        rows: dict[float, Floats] = {}
-        before = np.empty(0)
-
-        def is_rough(left: Floats, right: Floats) -> np.ndarray:
-            nonlocal before
-            c = across(left, right, UNIT_POINTS)
-            heights = source(c)
-            rows.update(zip(left, heights, strict=True))
-            errors, sizes = roughness(heights), abs(heights).min(axis=1)
-            masses = np.exp(heights + self._log_stretch(c)).max(axis=1) * (right - left)
-            rough = (errors * np.minimum(right - left, 1) > 1e-14 + 2e-15 * sizes) & (
-                masses > 1e-295
-            )
-            if len(before):
-                # Halving leaves a kink in one half. What stays in both is noise.
-                stalled = np.tile(errors.reshape(2, -1).min(axis=0) > before / 8, 2)
-                rough &= ~(stalled & ((errors < 1e-7) | (np.minimum(errors, 1) * masses < 1e-12)))
-            rough &= (right - left > 1e-12 * (1 + abs(left))) & (len(rows) < 2000)
-            before = errors[rough]
-            return rough
-
-        left, right = halve(edges[:-1], edges[1:], is_rough)
-        heights = np.array([rows[start] for start in left])
-        wild = roughness(heights) > 0.01  # a polynomial would overshoot
-        heights[wild] = np.median(heights[wild], axis=1, keepdims=True)
-        return Piecewise(np.append(left, right[-1]), coefficients(heights))
+    def _judge(self, c: Floats, heights: Floats, errors: Floats) -> tuple[np.ndarray, np.ndarray]:
+        widths, rounding = c[:, -1] - c[:, 0], 1e-14 + 2e-15 * abs(heights).min(axis=1)
+        masses = np.exp(heights + self._log_stretch(c)).max(axis=1) * widths
+        rough = (errors * np.minimum(widths, 1) > rounding) & (masses > 1e-295) & (len(c) < 1000)
+        return rough, (errors < 1e-7) | (np.minimum(errors, 1) * masses < 1e-12)
 
     def _sum(self) -> None:
         """Lay Gauss panels until the probability underflows, and sum them from both ends."""
@@ -233,7 +210,7 @@ class Tabulated(stats.rv_continuous):
         super().__init__(a=breaks[0], b=breaks[-1], name="tabulated")
         self.breaks, self.jumps = breaks, np.zeros(len(breaks)) if jumps is None else jumps
         with np.errstate(all="ignore"):
-            self._pieces = [_Piece(logpdf, *ends, typical) for ends in pairwise(breaks)]
+            self._pieces = [Piece(logpdf, *ends, typical) for ends in pairwise(breaks)]
         masses = np.array([piece.below[-1] for piece in self._pieces])
         self.excess, self.unseen = masses.sum() + self.jumps.sum() - 1, self._pieces[-1].unseen
         self._weight = (1 - self.jumps.sum()) / masses.sum() if abs(self.excess) > 1e-15 else 1.0

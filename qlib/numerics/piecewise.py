@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from qlib.errors import warn_accuracy
+from qlib.numerics.chebyshev import UNIT_POINTS, coefficients, roughness
 from qlib.numerics.quadrature import gauss_panels
 from qlib.validation import Floats
 
@@ -14,6 +15,7 @@ MAX_PANELS = 40_000
 GAUSS_POINTS, GAUSS_WEIGHTS = gauss_panels([0, 1], ORDER)
 
 Function = Callable[[Floats], Floats]
+Judge = Callable[[Floats, Floats, Floats], tuple[np.ndarray, np.ndarray]]
 
 
 def across(left: Floats, right: Floats, points: Floats = GAUSS_POINTS) -> Floats:
@@ -29,12 +31,11 @@ def halve(
 ) -> tuple[Floats, Floats]:
     """Halve panels until none is too coarse, and return their ends in order.
 
-    After its first call, `too_coarse` sees the left halves and then the right halves. Nothing
-    narrower than 1e-13 of its position, or of `unit`, is halved.
+    Nothing narrower than 1e-13 of its position, or of `unit`, is halved.
     """
     done = [np.empty((2, 0))]
     while len(left):
-        split = too_coarse(left, right) & (right - left > 1e-13 * (unit + abs(left)))
+        split = too_coarse(left, right) & _can_halve(left, right, unit)
         if sum(part.shape[1] for part in done) + len(left) + split.sum() > MAX_PANELS:
             warn_accuracy(f"{MAX_PANELS} quadrature panels do not resolve this law")
             split[:] = False
@@ -80,3 +81,51 @@ class Piecewise:
         """Return the values at offsets from the left ends of panels."""
         share = np.clip(offset / (self.edges[panel + 1] - self.edges[panel]), 0, 1)
         return chebyshev.chebval(2 * share - 1, self.coefficients.T[:, panel], tensor=False)
+
+    def integral(self, rest: float = 0.0, *, onwards: bool = False) -> "Piecewise":
+        """Return `rest` plus the integral up to x, or from x `onwards`."""
+        halves = np.diff(self.edges)[:, None] / 2
+        sign = -1 if onwards else 1
+        terms = sign * halves * chebyshev.chebint(self.coefficients, lbnd=-sign, axis=1)
+        areas = terms @ float(sign) ** np.arange(terms.shape[1])
+        terms[:, 0] += sums_from(areas[::-sign], rest)[1:][::-sign]
+        return Piecewise(self.edges, terms)
+
+    def derivative(self) -> "Piecewise":
+        """Return the derivative within the panels."""
+        halves = np.diff(self.edges)[:, None] / 2
+        return Piecewise(self.edges, chebyshev.chebder(self.coefficients, axis=1) / halves)
+
+
+def fit(function: Function, edges: Floats, judge: Judge, unit: float = 1.0) -> Piecewise:
+    """Interpolate a function, which may have kinks, jumps and noise.
+
+    `judge` sees the points of some panels, the values there and each panel's error. It tells which
+    panels are too rough, and which errors are small enough to be put down to noise.
+    """
+    rows: dict[float, Floats] = {}
+    before = np.empty(0)
+
+    def is_rough(left: Floats, right: Floats) -> np.ndarray:
+        nonlocal before
+        x = across(left, right, UNIT_POINTS)
+        x[:, -1] = np.nextafter(right, left)  # a jump at an edge belongs to the next panel
+        values = function(x.ravel()).reshape(x.shape)
+        rows.update(zip(left, values, strict=True))
+        errors = roughness(values)
+        rough, slight = judge(x, values, errors)
+        if len(before):  # halving leaves a kink in one half, and noise in both
+            rough &= ~(slight & np.tile(errors.reshape(2, -1).min(axis=0) > before / 8, 2))
+        rough &= _can_halve(left, right, unit)
+        before = errors[rough]
+        return rough
+
+    left, right = halve(edges[:-1], edges[1:], is_rough, unit)
+    values = np.array([rows[start] for start in left])
+    wild = roughness(values) > 1e-4 * abs(values).max(axis=1)  # a polynomial would overshoot
+    values[wild] = across(values[wild, 0], values[wild, -1], UNIT_POINTS)
+    return Piecewise(np.append(left, right[-1]), coefficients(values))
+
+
+def _can_halve(left: Floats, right: Floats, unit: float) -> np.ndarray:
+    return right - left > 1e-13 * (unit + abs(left))

@@ -12,6 +12,8 @@ LAWS = {
     "stage size": lambda: GatedMGInfinity(30, stats.expon()).stage_size(),
     "light stage size": lambda: GatedMGInfinity(0.2, Deterministic(1)).stage_size(),
     "synchronised size": lambda: GatedGIMInfinity(stats.uniform(0, 0.4), 1).stage_size(),
+    "response time": lambda: GatedMGInfinity(2, stats.gamma(3, scale=0.5)).response_time(),
+    "synchronised response": lambda: GatedGIMInfinity(stats.expon(scale=2), 0.7).response_time(),
     "number found": lambda: DMInfinity(0.1, 1).queue_length(),
     "departures": lambda: DMInfinity(0.5, 1).departures(),
 }

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 from qlib import DMInfinity, batch_means
 from qlib.gated.published import binomial_moments
@@ -53,3 +53,20 @@ def test_simulation_agrees():
     ):
         mean, error = batch_means(samples[:, None] == np.arange(4))
         assert (abs(law.pmf(np.arange(4)) - mean) < 4 * error).all()
+
+
+@pytest.mark.parametrize(("step", "count"), [(0.002, 1800), (0.1, 700), (3, 60), (2000, 5)])
+def test_logarithms_match_the_product_multiplied_out_in_logarithms(step, count):
+    queue, ages = DMInfinity(step, 1), step * np.arange(count + 50 / step + 5)
+    leaves = math.log(-math.expm1(-step)) - ages
+    for law, wins, losses in (
+        (queue.queue_length(), -ages[1:], np.log(-np.expm1(-ages[1:]))),
+        (queue.departures(), leaves, np.append(-step, np.log1p(-np.exp(leaves[1:])))),
+    )[: 2 - (count > 1000)]:
+        logs = np.append(0, np.full(count, -np.inf))
+        for win, loss in zip(wins[: int(count + 30 / step + 5)], losses, strict=False):
+            logs = np.logaddexp(logs + loss, np.append(-np.inf, logs[:-1]) + win)
+        k = np.arange(count * 2 // 3)
+        assert_allclose(law.logpmf(k), logs[k], rtol=1e-10, atol=1e-9)
+        tails = special.logsumexp(logs[:2]), special.logsumexp(logs[k[-1] + 1 :])
+        assert_allclose([law.logcdf(1), law.logsf(k[-1])], tails, rtol=1e-10, atol=1e-9)

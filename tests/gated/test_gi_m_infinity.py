@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import signal, special, stats
 
-from qlib import AccuracyWarning, Deterministic, GatedGIMInfinity, ModelError, batch_means
+from qlib import Deterministic, GatedGIMInfinity, ModelError, batch_means
 from qlib.gated.published import SizeSeries, alternating_transition
 from qlib.gated.referee import size_chain
 from qlib.gated.thinning import transitions
@@ -78,9 +78,33 @@ def test_an_endless_simulation_is_refused():
         GatedGIMInfinity(Deterministic(1e-3), 1).simulate(10**7)
 
 
-def test_a_left_tail_lost_in_rounding_warns():
-    size = GatedGIMInfinity(stats.expon(scale=1 / 200), 1).stage_size()
-    for ask, at in (size.pmf, 50), (size.cdf, [1, 50]), (size.ppf, 1e-20):
-        with pytest.warns(AccuracyWarning, match="absolutely"):
-            ask(at)
-    assert size.cdf(size.ppf(1e-6)) == pytest.approx(1e-6, rel=0.1)
+def gathered(size, rho, count):
+    """Return the first probabilities of the next size. Poisson arrivals make it a geometric sum."""
+    row, total = np.eye(1, count)[0], 0
+    for i, mass in enumerate(size.pmf(np.arange(1, size.isf(1e-14))), start=1):
+        row = signal.lfilter([i / (i + rho)], [1, -rho / (i + rho)], row)
+        total = total + mass * row
+    return total
+
+
+def test_the_left_tail_and_the_transform_are_accurate_at_heavy_load():
+    size, k = GatedGIMInfinity(stats.expon(scale=0.01), 1).stage_size(), np.arange(1, 801)
+    pi = gathered(size, 100, 800)
+    assert_allclose([size.pmf(k), size.cdf(k)], [pi, np.cumsum(pi)], rtol=1e-9)
+    assert_allclose(size.pmf([200, 300]), [3.91069597196054e-21, 5.11974612576439e-11], rtol=1e-9)
+    assert_allclose(size.lst([0.3, 1, 9]), np.exp(-np.outer([0.3, 1, 9], k)) @ pi, rtol=1e-9)
+    assert size.ppf(1e-50) == np.searchsorted(np.cumsum(pi), 1e-50) + 1
+
+
+def test_short_regular_gaps_leave_no_noise_in_the_left_tail():
+    size = GatedGIMInfinity(Deterministic(1e-3), 1).stage_size()
+    i, j = np.arange(1, size.isf(1e-14)), np.arange(200, 7000, 200)
+    balanced = np.exp(np.outer(np.log1p(-np.exp(-1e-3 * j)), i)) @ size.pmf(i)
+    assert_allclose(size.cdf(j), balanced, rtol=1e-9, atol=1e-285)
+
+
+def test_the_right_tail_has_a_logarithm_beyond_underflow():
+    size, k = GatedGIMInfinity(stats.expon(), 1).stage_size(), np.array([900, 950, 10**6])
+    at_200 = size_chain(1, 300, synchronised=True)[199]
+    halved = np.log(at_200) - (k - 200) * np.log(2)
+    assert_allclose([size.logpmf(k), size.logsf(k)], [halved, halved], rtol=1e-12)

@@ -226,3 +226,15 @@ def test_crowded_stages_of_a_lattice_power_tail_are_drawn_from_its_quantiles():
         assert special.zeta(2.5, k + 1) <= level * special.zeta(2.5) < special.zeta(2.5, k)
     run = GatedMGInfinity(1e6, stats.zipf(2.5)).simulate(100, seed=1)
     assert run.stage_length.min() > 1e9
+
+
+@pytest.mark.parametrize(
+    ("service", "tail"),
+    [
+        (stats.triang(0.3), lambda d: d**2 / 0.7),
+        (stats.semicircular(0.5, 0.5), lambda d: special.betainc(1.5, 1.5, d)),
+    ],
+)
+def test_the_top_of_a_bounded_law_keeps_its_digits(service, tail):
+    queue, d = GatedMGInfinity(1, service), 2.0 ** -np.array([26, 30])
+    assert_allclose(queue.stage_length().sf(1 - d), queue.stage_size().mean() * tail(d), rtol=1e-7)
