@@ -119,12 +119,22 @@ class SynchronisedResponseTime(ContinuousLaw):
         """The atom of U at zero."""
         return 1 / self._grid.levels(np.zeros(1))[1][0]
 
+    @cached_property
+    def _all_shut(self) -> Floats:
+        """The masses of A, on a mesh that holds it all."""
+        return self._spread_gap(_LONG / (16 * _CELLS), 16 * _CELLS)[2]
+
     def _evaluate(self, x: Floats, kind: int) -> Floats:
         with np.errstate(over="ignore"):
-            t = np.clip(self._rate * x, 1e-200, 1e200)
+            t = np.clip(self._rate * x, 1e-200, 1e300)
         spans = np.where(t > 1, 2 ** np.ceil(np.log2(t)), 4 ** np.ceil(np.log2(t) / 2))
         values, errors = np.zeros((2, len(t)))
-        for span in np.unique(spans):
+        if (far := t > 2.0**50).any():  # all but the last gap of such a wait is lost in rounding
+            with quietly():
+                tail = self._all_shut.sum() * self._grid.levels(x[far])[1]
+                density = 0 if self._gap.is_discrete else self._grid.law.pdf(x[far]) / self._rate
+            values[far] = (self._all_shut.sum() * density, 1 - tail, tail)[kind]
+        for span in np.unique(spans[~far]):
             chosen = np.flatnonzero(spans == span)
             if (masses := self._lattice(max(span, 4))) is not None:
                 values[chosen] = [self._from_lattice(masses, time, kind) for time in t[chosen]]
@@ -218,15 +228,18 @@ class SynchronisedResponseTime(ContinuousLaw):
         x, rest = size - distances / cell, self._gap.sf(np.array([size * cell]))[0]
         gap = spread(x, masses, size + 4)
         if step * size > 2 * _LONG:
-            fine = _LONG / size / 8
-            shut = self._spread_gap(fine, 8 * size)[2]
-            shut = spread(np.arange(8.0 * size) * (fine / step), shut, size)
+            whole = self._all_shut
+            shut = spread(np.linspace(0, _LONG / step, len(whole), endpoint=False), whole, size)
         else:
             # Next to zero a wide stencil is lopsided, and would make the renewals unstable.
             early = x < 2
             stable = spread(x[~early], masses[~early], size + 4)
             stable += spread(x[early], masses[early], size + 4, width=4)
-            shut = np.cumsum(reciprocal(sums_from(stable, rest)[1 : size + 1]))
+            longer = sums_from(stable, rest)[1 : size + 1]
+            if longer.sum() > 30 * longer[0]:
+                shut = reciprocal(np.append(longer[0], -stable[1:size]))
+            else:  # with gaps of few cells, that series nearly vanishes at 1
+                shut = np.cumsum(reciprocal(longer))
             shut *= self._still_running(step * np.arange(size, dtype=float))
         return gap[:size], sums_from(gap, rest)[1 : size + 1], shut
 

@@ -42,8 +42,9 @@ def sharpen(masses: Floats, small: int, grid: Grid, service_rate: float) -> Floa
     points, weights = gauss_panels([0, 1], gap.modes)
     # Panels are held in reverse order, in which the kernel acts by convolution.
     times = gap.width * (np.arange(gap.panels)[::-1] + points[:, None])
+    known = _length_cdf(felt * (np.arange(len(felt)) >= small), times.ravel())
     for _ in range(_MAX_ROUNDS):
-        values = _length_cdf(felt, times.ravel()).reshape(times.shape)
+        values = (known + _length_cdf(felt[:small], times.ravel())).reshape(times.shape)
         cdf = (gap.basis(points).T * weights @ values)[..., None]
         column = gap.convolve(gap.kernel, cdf) + gap.escape * values[-1, 0] - cdf
         found: list[float] = []
@@ -61,14 +62,14 @@ def sharpen(masses: Floats, small: int, grid: Grid, service_rate: float) -> Floa
 
 def _length_cdf(masses: Floats, y: Floats) -> Floats:
     """Sum the generating function in short and long strides, as a matrix product."""
-    stride = math.isqrt(len(masses)) + 1
+    skipped = int(np.argmax(masses > 0))
+    masses, stride = masses[skipped:], math.isqrt(len(masses) - skipped) + 1
     table = np.pad(masses, (0, -len(masses) % stride)).reshape(-1, stride).T
     logs = np.log1p(-np.exp(-y))[:, None]
     values = np.zeros(len(y))
-    first = np.flatnonzero(masses)[0] + 1
-    live = np.flatnonzero(first * logs[:, 0] > -700)
+    live = np.flatnonzero((skipped + 1) * logs[:, 0] > -700)
     for part in np.array_split(live, 1 + len(live) // 2000):
-        short, long = np.arange(1, stride + 1), stride * np.arange(table.shape[1])
+        short, long = np.arange(1, stride + 1), skipped + stride * np.arange(table.shape[1])
         values[part] = (np.exp(logs[part] * short) @ table * np.exp(logs[part] * long)).sum(axis=1)
     return values
 

@@ -53,8 +53,8 @@ class GatedMGInfinity(Frozen):
 
     Notes
     -----
-    Results have about ten digits, far right tails included. A tail index of 1.02 leaves six.
-    Nearer to 1, stages outrun floating point, which gives a warning or an error.
+    Results have about ten digits, far right tails included. At a tail index near 1, stages outrun
+    floating point: at 1.02 six digits may be left, and with fewer comes a warning or an error.
 
     Examples
     --------

@@ -54,7 +54,7 @@ class GatedResponseTime(ContinuousLaw):
         service = self._service
 
         def longer(r: Floats) -> Floats:
-            return self._chain.longer(service.sf(r))
+            return self._chain.longer(service.sf(r).ravel()).reshape(r.shape)
 
         edges = np.union1d([0, service.start], service.places[service.places < service.start])
         terms = longer(edges)[:-1, None]

@@ -34,25 +34,29 @@ class Profile:
             halfway = np.count_nonzero(grid.nodes.above[:-1] > 0.5)
             self._middle = max(grid.nodes.values[halfway], self.start)
             self.density = self.fit(self._signed_tail).derivative()
-            self._sliver = self.sf(np.nextafter([self.end], 0))[0] * (not grid.tail)
-            self._sliver -= self.masses[self.places == self.end].sum()
 
     def sf(self, x: Floats) -> Floats:
         """Return P(X > x), with the far tail of a lattice smoothed."""
-        above = self.grid.levels(x)[1]
+        above = self.grid.levels(x.ravel())[1].reshape(x.shape)
         if self.is_discrete and self.grid.tail:
             above[x > self.start] = self.grid.tail.sf(x[x > self.start])
         return above
 
     def fit(self, function: Function) -> Piecewise:
         """Interpolate a monotone function of the law's tails, with relative accuracy."""
+
+        def before_atoms(x: Floats) -> Floats:
+            jumps = np.isin(x[:, -1], self.places)  # each belongs to the next panel
+            x[jumps, -1] = np.nextafter(x[jumps, -1], 0)
+            return function(x)
+
         nodes = self.grid.nodes
         typical = nodes.values[nodes.above > 1e-6].max(initial=0) or self.end
-        least = max(1e-13 * self.start, 1e-30 * typical)
+        least = max(1e-13 * self.start, min(1e-30 * typical, nodes.values[0]), 1e-280)
         steps = self.start + np.exp(np.arange(math.log(least), math.log(self.end), 0.5))
         edges = np.concatenate([[0, self._middle, self.end], steps, breaks(self.grid.law)[0]])
         return fit(
-            function, np.unique(np.clip(edges, self.start, self.end)), _judge, 1e-16 * typical
+            before_atoms, np.unique(np.clip(edges, self.start, self.end)), _judge, 1e-16 * typical
         )
 
     def rule(self, end: float, cuts: Floats) -> tuple[Floats, Floats]:
@@ -74,11 +78,6 @@ class Profile:
         heights = self.density.within(
             panel[:, None], (left - self.density.edges[panel])[:, None] + offsets
         )
-        if end >= self.end:  # a pole hides some probability within rounding of the top
-            distances, masses = (
-                np.append(distances, end - self.end),
-                np.append(masses, self._sliver),
-            )
         return (
             np.append(distances, (end - left)[:, None] - offsets),
             np.append(masses, np.outer(widths, _WEIGHTS) * heights),
@@ -88,8 +87,8 @@ class Profile:
         """The cdf, less 1 from the median on, where it would lose the upper tail's digits."""
         if self.is_discrete:
             return -self.sf(x)
-        below, above = self.grid.levels(x)
-        return np.where(x < self._middle, below, -above)
+        below, above = np.reshape(self.grid.levels(x.ravel()), (2, *x.shape))
+        return np.where(x[:, :1] < self._middle, below, -above)
 
 
 def _judge(x: Floats, values: Floats, errors: Floats) -> tuple[np.ndarray, np.ndarray]:

@@ -45,7 +45,7 @@ class Piece:
         self.unit = high - low if self.bounded else float(middle)
 
         def source(c: Floats) -> Floats:
-            heights = logpdf(self.value(c))
+            heights = logpdf(self.value(c.ravel())).reshape(c.shape)
             return np.where(heights < np.inf, np.fmax(heights, _FLOOR), _FLOOR)
 
         marks = np.append(self.coordinate(typical), 0)

@@ -25,7 +25,9 @@ def spread(x: Floats, masses: Floats, size: int, width: int = 6) -> Floats:
     array([-1.,  9.,  9., -1.,  0.])
     """
     points, weights = stencils(x, width)
-    return np.bincount(points.ravel(), (weights * masses[:, None]).ravel(), size)[:size].astype(float)
+    return np.bincount(points.ravel(), (weights * masses[:, None]).ravel(), size)[:size].astype(
+        float
+    )
 
 
 def reciprocal(series: Floats) -> Floats:

@@ -100,8 +100,8 @@ class Piecewise:
 def fit(function: Function, edges: Floats, judge: Judge, unit: float = 1.0) -> Piecewise:
     """Interpolate a function, which may have kinks, jumps and noise.
 
-    `judge` sees the points of some panels, the values there and each panel's error. It tells which
-    panels are too rough, and which errors are small enough to be put down to noise.
+    The function is given a row of points for each of some panels. `judge` sees these, the values
+    and each panel's error. It tells which panels are too rough, and which errors may be noise.
     """
     rows: dict[float, Floats] = {}
     before = np.empty(0)
@@ -109,8 +109,8 @@ def fit(function: Function, edges: Floats, judge: Judge, unit: float = 1.0) -> P
     def is_rough(left: Floats, right: Floats) -> np.ndarray:
         nonlocal before
         x = across(left, right, UNIT_POINTS)
-        x[:, -1] = np.nextafter(right, left)  # a jump at an edge belongs to the next panel
-        values = function(x.ravel()).reshape(x.shape)
+        x[:, -1] = right
+        values = function(x)
         rows.update(zip(left, values, strict=True))
         errors = roughness(values)
         rough, slight = judge(x, values, errors)
