@@ -151,30 +151,21 @@ class TransformDistribution(ContinuousLaw):
     def _check(self, x: Floats, errors: Floats, allowed: Floats) -> None:
         laplace.warn_if_inaccurate(x, errors, allowed, laplace.advice_for(self._transform))
 
+    @np.errstate(all="ignore")
     def _invert(self, kind: str, t: Floats) -> tuple[Floats, Floats]:
         transform = partial(self._transform_of, kind)
         if self._transform.real_only:
             return laplace.invert_from_real_axis(transform, t)[:2]
         values, errors, _ = laplace.invert(transform, t, terms=self._terms(t, 0.0))
-        if kind != "cdf":  # two rules can agree by chance, but a subtraction always rounds
-            errors += 1e-13 * (1 if kind == "sf" else self._atom / t)
+        errors += 1e-13 * {"cdf": 0, "sf": 1, "pdf": self._atom / t}[kind]  # a subtraction rounds
         if (rough := np.flatnonzero(errors > 1e-9 * np.abs(values))).size:
-            times = t[rough]
-            late = kind != "cdf" and times.max() > self._typical_time / 100
-            decay = self._decay_rate if late else 0.0
-            shifts = laplace.saddle_shifts(transform, times, decay)
-            # A line, some 7/t to the right of the shift, must keep away from the 0/0 at s = 0.
-            shifts = np.where(np.abs(shifts * times - 7) < 3, 4 / times, shifts)
-            terms = np.maximum(self._terms(times, 0.0), 60)
-            if (shifts > 0).any():
-                terms = np.maximum(terms, self._terms(times, decay) * (shifts > 0))
-            found, gaps, _ = laplace.invert(transform, times, shift=shifts, terms=terms)
-            if kind != "cdf":
-                rounding = 1e-14 if kind == "sf" else 1e-13 * self._atom / times
-                gaps += rounding * np.exp(np.minimum(-shifts * times, 700))
-            consistent = np.abs(found - values[rough]) <= 10 * errors[rough] + gaps
-            better = consistent & (gaps < errors[rough])
-            values[rough[better]], errors[rough[better]] = found[better], gaps[better]
+            found, gaps = self._at_the_saddle(kind, t[rough])
+            first, doubts = values[rough], errors[rough]
+            # A shift past an unseen singularity would lose a part that the first answer holds.
+            moves = np.abs(found - first)
+            better = (moves <= 30 * doubts + gaps) & (gaps < 30 * doubts)
+            values[rough] = np.where(better, found, first)
+            errors[rough] = np.where(better, gaps, np.fmax(doubts, moves - gaps))
         # Past its reach, a formula that has cancelled can be as smooth as it is wrong.
         lost = t < 1 / self._reach
         if lost.any() and abs(self._transform(np.array([self._reach]))[0]) > 1e-100:
@@ -184,6 +175,27 @@ class TransformDistribution(ContinuousLaw):
         ).any():
             values[failed] = laplace.invert_from_real_axis(transform, t[failed])[0]  # a best guess
         return values, errors
+
+    def _at_the_saddle(self, kind: str, t: Floats) -> tuple[Floats, Floats]:
+        transform = partial(self._transform_of, kind)
+        decay = self._decay_rate if kind != "cdf" and t.max() > self._typical_time / 100 else 0.0
+        shifts = laplace.saddle_shifts(transform, t, decay)
+        # A line, some 7/t to the right of the shift, must keep away from the 0/0 at s = 0.
+        shifts = np.where(np.abs(shifts * t - 7) < 3, 4 / t, shifts)
+        terms = np.maximum(self._terms(t, 0.0), 60)
+        if (shifts > 0).any():
+            terms = np.maximum(terms, self._terms(t, decay) * (shifts > 0))
+        # One reading of a formula's noise can be small by chance, so take three.
+        values, gaps = np.transpose(
+            [
+                laplace.invert(transform, t, shift=shifts - k / t, terms=terms)[:2]
+                for k in (0, 0.1, 0.2)
+            ],
+            (1, 0, 2),
+        )
+        rounding = {"cdf": 0, "sf": 1e-14, "pdf": 1e-13 * self._atom / t}[kind]
+        errors = gaps.max(axis=0) + np.ptp(values, axis=0)
+        return values.mean(axis=0), errors + rounding * np.exp(np.minimum(-shifts * t, 700))
 
     def _terms(self, t: Floats, decay: float) -> Floats:
         """Return the terms needed to follow any ripple in the law, once its decay is taken out."""

@@ -137,3 +137,8 @@ def test_a_staircase_is_not_smoothed():
 def test_an_unstable_queue_is_refused():
     with pytest.raises(ModelError, match="load"):
         TransformDistribution(lambda s: -0.2 * s / (s - 1.2 * (1 - 1 / (1 + s))))
+
+
+def test_a_narrow_density_is_not_lost_in_the_rounding_of_an_atom():
+    law, t = TransformDistribution(lambda s: 0.99 + 0.01 * (1 + s) ** -454), [400, 512]
+    assert_allclose(law.pdf(t), 0.01 * stats.gamma(454).pdf(t), rtol=1e-6)

@@ -82,6 +82,11 @@ HIDDEN = {
     "high power": (lambda s: math.factorial(20) / s**21, lambda t: t**20, [1e-3, 7.0]),
     "delay": (lambda s: np.exp(-s) / s, lambda t: t > 1, [0.5, 0.9, 1.3, 3, 1e6]),
     "late sine": (lambda s: np.exp(-1000 * s) / (s * s + 1), lambda t: np.sin(t - 1000), [3000]),
+    "faint late sine": (
+        lambda s: 1 / s + np.exp(-0.7 * s) / (s * s + 9e6),
+        lambda t: 1 + np.sin(3000 * (t - 0.7)) / 3000,
+        [1],
+    ),
     "delayed sine": (lambda s: cmath.exp(-s) / (s * s + 1), lambda t: np.sin(t - 1), [200]),
 }
 

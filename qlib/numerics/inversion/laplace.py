@@ -100,10 +100,13 @@ def _by_euler(
         todo = np.flatnonzero(unsettled & (needed <= terms))
         if not todo.size:
             continue
-        sums = weighted_sums(transform, t[todo], checked_rule(terms), shifts[todo])
+        rule = checked_rule(terms)
+        sums = weighted_sums(transform, t[todo], rule, shifts[todo])
         # The real gap swings through zero as t moves; the complex one is the height of its swing.
         found, other_line, cut_short = sums[0].real, np.abs(sums[1].real), np.abs(sums[2])
-        gaps, sizes = other_line + cut_short, np.fmax(averages[todo], np.abs(found))
+        sizes = np.fmax(averages[todo], np.abs(found))
+        # The lines can agree by chance, but rounding, as the weights magnify it, is always there.
+        gaps = other_line + cut_short + 2e-16 * abs(rule[1][1, 0]) * sizes
         more = ~(gaps <= TOLERANCE / 10 * sizes)
         if len(todo) == len(t) and not more.any() and np.isfinite(sizes).all():
             return found, np.where(too_fast, np.inf, gaps)
@@ -128,7 +131,10 @@ def saddle_shifts(transform: ArrayFunction, t: Floats, decay: float = 0.0) -> Fl
     with np.errstate(all="ignore"):
         sizes = np.abs(transform(_STEPS[:, None] / t - decay + 0j))
         heights = np.log(sizes) + _STEPS[:, None]
-        lowest = np.where((sizes > 1e-280) & (sizes < 1e280), heights, np.inf).argmin(axis=0)
+        # A formula that cancels drops to 0 from its last digit, so keep well above that.
+        last = np.where(sizes > 0, sizes, 1e280).min(axis=0) * (sizes[-1] == 0)
+        usable = (sizes > 1e-280 + 1e8 * last) & (sizes < 1e280)
+        lowest = np.where(usable, heights, np.inf).argmin(axis=0)
         return decay - (_STEPS[lowest] - _STEPS[0]) / t
 
 
@@ -224,7 +230,7 @@ def _invert_unknown(
     # Shifting magnifies the part of f that does not grow, which is then no measure of its size.
     terms = np.maximum(seen.terms(t), _TERMS[1])
     values, errors, scales = invert(transform, t, method, shifts, terms=terms)
-    return values, errors, np.minimum(scales, 100 * np.minimum(np.abs(values), 1e306))
+    return values, errors, np.minimum(scales / 3, 100 * np.minimum(np.abs(values), 1e306))
 
 
 def _at_an_end(transform: Transform, t: float) -> tuple[float, float]:

@@ -61,14 +61,7 @@ def _zoom(transform: ArrayFunction, places: Floats, gap: float, latest: float) -
     if not (odd := ends > 1e-13 * sizes).any():
         return
     weights = np.nan_to_num(sizes * np.exp(places), posinf=0)
-    faint = weights <= 1e-20 * weights.max()
-    sudden = faint[1:] & ~faint[:-1] & (weights[1:] < 1e-10 * weights[:-1])
-    if gap > 1 and sudden.any():  # a delay hides from wide circles all that lies higher up
-        line = np.exp(places[1:][sudden][0]) / 200
-        for peak in _peaks(transform, line):
-            near = 6 * line / peak
-            yield from _zoom(transform, np.log(peak) + near * np.arange(-1, 2), near, latest)
-    odd &= ~faint
+    odd &= weights > 1e-20 * weights.max()
     # Noise and aliasing change when the points do; a true coefficient does not.
     again = _in_the_strip(transform, centres[odd], 0.85 * gap, 3 * _POINTS - 2)
     rough, holed = (
@@ -81,6 +74,12 @@ def _zoom(transform: ArrayFunction, places: Floats, gap: float, latest: float) -
         holed &= np.exp(places) < trusted_range(transform)[1]
     radii, lifetimes = np.exp(places + gap), rough * 100 / (gap * np.exp(places))
     yield np.array([radii, lifetimes, holed * radii])[:, rough | holed]
+    if gap > 1 and rough.any():  # a delay hides from wide circles all that lies higher up
+        line = np.exp(places[rough][-1]) / 25
+        for peak in _peaks(transform, line):
+            yield np.array([[1.2 * peak], [16 / line], [0]])
+            near = 6 * line / peak
+            yield from _zoom(transform, np.log(peak) + near * np.arange(-1, 2), near, latest)
     places = places[rough & (lifetimes < 8 * latest)][-_MOST_CIRCLES:]
     if places.size and gap > 1e-14:
         places = np.sort(np.add.outer(places, gap / 2 * np.arange(-1.5, 2)), axis=None)
@@ -89,12 +88,13 @@ def _zoom(transform: ArrayFunction, places: Floats, gap: float, latest: float) -
 
 
 def _peaks(transform: ArrayFunction, line: float) -> Floats:
-    """Return the frequencies at which |F| on a vertical line stands above the octave before."""
+    """Return the frequencies at which a vertical line is rougher than in the octave before."""
     heights = 2 * line * np.arange(2**15)
-    sizes = np.nan_to_num(np.abs(transform(line + 1j * heights)), posinf=0)
+    samples = transform(line + 1j * heights)
+    sizes = np.nan_to_num(np.abs(np.diff(samples, 6)), posinf=0)
     tops = np.array([2**k + sizes[2**k : 2 ** (k + 1)].argmax() for k in range(2, 15)])
-    rises = sizes[tops[1:]] > np.maximum(sizes[tops[:-1]], 1e-13 * sizes[0])
-    return heights[tops[1:][rises]]
+    rises = sizes[tops[1:]] > np.maximum(1.5 * sizes[tops[:-1]], 1e-11 * abs(samples[0]))
+    return heights[tops[1:][rises] + 3]
 
 
 def _in_the_strip(
