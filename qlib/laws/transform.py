@@ -157,7 +157,7 @@ class TransformDistribution(ContinuousLaw):
         if self._transform.real_only:
             return laplace.invert_from_real_axis(transform, t)[:2]
         values, errors, _ = laplace.invert(transform, t, terms=self._terms(t, 0.0))
-        errors += 1e-13 * {"cdf": 0, "sf": 1, "pdf": self._atom / t}[kind]  # a subtraction rounds
+        errors += self._rounding(kind, t)
         if (rough := np.flatnonzero(errors > 1e-9 * np.abs(values))).size:
             found, gaps = self._at_the_saddle(kind, t[rough])
             first, doubts = values[rough], errors[rough]
@@ -193,9 +193,13 @@ class TransformDistribution(ContinuousLaw):
             ],
             (1, 0, 2),
         )
-        rounding = {"cdf": 0, "sf": 1e-14, "pdf": 1e-13 * self._atom / t}[kind]
+        rounding = self._rounding(kind, t) * np.exp(np.minimum(-shifts * t, 700))
         errors = gaps.max(axis=0) + np.ptp(values, axis=0)
-        return values.mean(axis=0), errors + rounding * np.exp(np.minimum(-shifts * t, 700))
+        return values.mean(axis=0), errors + rounding
+
+    def _rounding(self, kind: str, t: Floats) -> Floats | float:
+        """The error left by subtracting the atom from the transform, or the transform from 1."""
+        return 1e-13 * self._atom / t if kind == "pdf" else 2e-14 * (kind == "sf")
 
     def _terms(self, t: Floats, decay: float) -> Floats:
         """Return the terms needed to follow any ripple in the law, once its decay is taken out."""
