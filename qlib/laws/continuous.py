@@ -100,11 +100,12 @@ class ContinuousLaw(Law):
             ]
             with np.errstate(divide="ignore", over="ignore"):
                 step = np.minimum(levels[far] / self.pdf(x[far]), room[far]) / 100
-            around = x[far] + np.outer([-1, 0, 1], step)
-            (before, here, after), density = tail(around), self.pdf(around)
-            change = [1, 4, 1] @ density * (around[2] - around[0]) / 6
-            miss = abs(sign * (after - before) - change) + abs(here - levels[far])
-            noise[far] = ~(miss <= 1e-3 * change)
+            # Either side will do, since the other may hold an atom or a jump in the density.
+            around = x[far] + np.outer([-1, -0.5, 0, 0.5, 1], step)
+            tails, density = tail(around[::2]), self.pdf(around)
+            change = (density[:3:2] + 4 * density[1::2] + density[2::2]) * step / 6
+            miss = abs(sign * np.diff(tails, axis=0) - change) + abs(tails[1] - levels[far])
+            noise[far] = ~(miss <= 1e-3 * change).any(axis=0)
         return noise
 
     def _atoms_near(self, places: Floats, below: Floats, above: Floats) -> list[int]:
