@@ -60,7 +60,7 @@ class Solution(NamedTuple):
     idle_lengths: Floats
     second_lengths: Floats
     blocking: Floats  # the flow into each blocked state
-    means: Floats  # of the response time, and of the first one
+    means: Floats  # of the response time and the first one; and the share who find node 1 empty
 
 
 class Contour:
@@ -138,7 +138,7 @@ class Contour:
         nearest, servers = min(log_radius, pole - log_radius, 1), self.servers
         u, weights = gauss_panels([0, np.arcsinh(np.pi / nearest)], nodes)
         w, weights = log_radius + 1j * nearest * np.sinh(u), weights * nearest * np.cosh(u) / np.pi
-        pencil = by_age(self.arrivals, w)
+        pencil, L = by_age(self.arrivals, w), self.arrivals.L
         pencil = pencil._replace(emptying=pencil.emptying * weights[:, None, None])
         ladder, visits = self.line.ladder(pencil, self.scale)
         empty = self.line.empty_states(ladder, self.arrivals, self.scale)
@@ -157,6 +157,10 @@ class Contour:
         rate, lengths = busy @ departing, idle + np.bincount(servers.busy_length, busy)
         means = ages @ departing + np.array([lengths @ np.arange(len(lengths)), 0])  # by Little
         blocking = busy[serving] @ servers.K0[serving, servers.BL]
+        unhindered = (
+            units @ [level.reshape(-1, len(L)).sum(axis=0) for level in empty] @ L.sum(axis=1)
+        )
+        means = np.append(means, unhindered / total)
         return Solution(
             [level / total for level in empty], busy, idle, lengths, blocking, means / rate
         )

@@ -16,7 +16,7 @@ import numpy as np
 from qlib.blocking.factors import ArrivalFactors
 from qlib.blocking.servers import Servers
 from qlib.classic.phase_type import DiscretePhaseType
-from qlib.numerics.chains.ladder import Batch, Ladder, Rung, converges
+from qlib.numerics.chains.ladder import Batch, Ladder, Rung, converges, inverse
 from qlib.validation import Floats
 
 
@@ -30,6 +30,11 @@ class Pencil(NamedTuple):
     emptying: Batch  # takes a departure to its share of p
     gain0: Batch  # the row sums of X0 - I, as a column
     gain1: Batch  # those of X1 - I
+
+    @property
+    def tight(self) -> Batch:
+        """Whether each point is so near 1 that little flow is gained or lost."""
+        return (abs(self.gain0) + abs(self.gain1)).max(axis=(1, 2)) < 0.1
 
 
 Counting = Callable[[ArrivalFactors, Batch], Pencil]
@@ -115,17 +120,23 @@ class Level:
             times(self.falling / scale, identity + growth),
             times(self.U, emptying),
         ]
-        visits = np.concatenate(inflows, axis=1) @ np.linalg.inv(self.system(pencil))
+        falling = self.falling.sum(axis=1, keepdims=True)
+        gained = times(self.K0.sum(axis=1, keepdims=True) + falling, gain0)
+        gained += times(self.U.sum(axis=1, keepdims=True), gain1)
+        exits = times(self.rising.sum(axis=1, keepdims=True), np.ones_like(gain0))
+        exits += times(falling, 1 + gain0) - gained
+        visits = np.concatenate(inflows, axis=1) @ inverse(self.system(pencil), exits, pencil.tight)
         matrix = visits @ np.concatenate(outflows, axis=2)
         rising = inflows[0].shape[1]
         ends = rising + inflows[1].shape[1]
         matrix[:, :rising, ends:] += times(self.from_below, emptying)
         matrix[:, ends:, rising:ends] += times(self.restarting / scale, Z1 + starting)
-        staying = np.hstack([self.K0, self.falling]).sum(axis=1, keepdims=True)
-        gained = times(staying, gain0) + times(self.U.sum(axis=1, keepdims=True), gain1)
         lost = -visits[:, :ends] @ gained
         lost[:, :rising] -= times(self.from_below.sum(axis=1, keepdims=True), gain1)
-        lost[:, rising:] += ~times(self.from_above, identity).any(axis=2, keepdims=True)  # the top
+        # That sum keeps the digits of a small loss. After a long stay, or none, it is no use.
+        terms = abs(visits[:, :ends]) @ abs(gained)
+        units = np.repeat([1 / scale, scale], [rising, ends - rising])[:, None]
+        lost = np.where((terms > 0) & (terms < 1), lost, 1 - matrix[:, :ends, :ends] @ units)
         return Rung(matrix, lost), visits
 
 
@@ -140,7 +151,7 @@ class Line:
         """Return the ladder at these points, and for each kind of level its matrices to Y."""
         rungs, visits = zip(*(kind.scatter(pencil, scale) for kind in self.kinds), strict=True)
         falling, rising = (m * pencil.growth.shape[1] for m in self.phases)
-        return Ladder(list(rungs), self.buffer, rising, falling, scale), list(visits)
+        return Ladder(list(rungs), self.buffer, rising, falling, scale, pencil.tight), list(visits)
 
     def empty_states(self, ladder: Ladder, arrivals: ArrivalFactors, scale: float) -> list[Floats]:
         """Solve the balance of the empty first queue for p, by level and up to a factor."""
@@ -179,6 +190,5 @@ def alone(first: DiscretePhaseType, pencil: Pencil) -> tuple[Batch, Batch]:
     moves, exits = first.moves, first.exits[:, None]
     matrix = np.kron(complement(moves, first.exits), np.eye(pencil.X1.shape[1]))
     gained = times(moves.sum(axis=1, keepdims=True), pencil.gain0) + times(exits, pencil.gain1)
-    return matrix - times(moves, pencil.growth) - times(exits * first.initial, pencil.X1), -gained[
-        ..., 0
-    ]
+    matrix = matrix - times(moves, pencil.growth) - times(exits * first.initial, pencil.X1)
+    return matrix, -gained

@@ -155,7 +155,7 @@ class Readouts:
         """Return what these starts of a service add, at a first server that is never blocked."""
         first = self.contour.first
         starts = (first.initial[:, None] * starts[:, None]).reshape(len(starts), 1, -1)
-        X = starts @ inverse(*alone(first, pencil))
+        X = starts @ inverse(*alone(first, pencil), pencil.tight)
         X = X.reshape(len(X), len(first.exits), -1).sum(axis=2)
         return X @ first.exits / self.contour.rate if counting is by_age else X.sum(axis=1)
 

@@ -17,8 +17,6 @@ from qlib.validation import Floats
 
 Batch = NDArray[Any]
 
-_SLIGHT = 0.1
-
 
 def converges(systems: Batch) -> Batch:
     """Tell for which of the matrices I - P, with P non-negative, the powers of P have a sum."""
@@ -28,14 +26,34 @@ def converges(systems: Batch) -> Batch:
     return result
 
 
-def inverse(systems: Batch, row_sums: Batch) -> Batch:
-    """Invert matrices without the loss of digits that small `row_sums` would bring."""
-    slight = abs(row_sums).max(axis=1, keepdims=True) < _SLIGHT
-    systems = systems.copy()
-    systems[:, :, -1] = np.where(slight, row_sums, systems[:, :, -1])
-    result = np.linalg.inv(systems)
-    result[:, :-1] += slight[:, None] * result[:, -1:]
+def inverse(systems: Batch, row_sums: Batch, tight: Batch) -> Batch:
+    """Invert matrices I - P. For the `tight` ones, P is nearly substochastic, though complex.
+
+    Their diagonals are taken from `row_sums`, as in the elimination of Grassmann, Taksar and
+    Heyman. Rounding would otherwise act as a loss of flow, which heavy load multiplies.
+    """
+    if not tight.any():
+        return np.linalg.inv(systems)
+    result = np.empty_like(systems)
+    result[tight] = _by_row_sums(systems[tight], row_sums[tight])
+    result[~tight] = np.linalg.inv(systems[~tight])
     return result
+
+
+def _by_row_sums(systems: Batch, sums: Batch) -> Batch:
+    if (size := systems.shape[1]) == 1:
+        return 1 / sums
+    head, tail = slice(size // 2), slice(size // 2, size)
+    out, into = -systems[:, head, tail], -systems[:, tail, head]
+    within = _by_row_sums(systems[:, head, head], sums[:, head] + out.sum(axis=2, keepdims=True))
+    onward, back = within @ out, into @ within
+    last = _by_row_sums(
+        systems[:, tail, tail] - into @ onward, sums[:, tail] + back @ sums[:, head]
+    )
+    lower = np.concatenate([last @ back, last], axis=2)
+    upper = onward @ lower
+    upper[:, :, head] += within
+    return np.concatenate([upper, lower], axis=1)
 
 
 class Rung(NamedTuple):
@@ -49,12 +67,13 @@ class Ladder:
     """A bottom level, `count` copies of a middle one, and a top level: the three `rungs`.
 
     A rising flow has `rising` entries, and a falling one has `falling`. Each level is measured in
-    a unit that is `scale` times smaller than the one below.
+    a unit that is `scale` times smaller than the one below. For `tight`, see `inverse`.
     """
 
     def __init__(
-        self, rungs: list[Rung], count: int, rising: int, falling: int, scale: float
+        self, rungs: list[Rung], count: int, rising: int, falling: int, scale: float, tight: Batch
     ) -> None:
+        self.tight = tight
         self.rungs = [rungs[0], *[rungs[1]] * count, rungs[2]]
         self.levels = [rung.matrix for rung in self.rungs]
         self.count, self.rising, self.falling, self.scale = count, rising, falling, scale
@@ -173,23 +192,15 @@ class Ladder:
 
     @cached_property
     def _echoes(self) -> list[Batch]:
-        """For a unit that a level sends up, all that falls back into it, with none from below.
-
-        Where little is lost, the row sums of each system are taken from the losses, as in the
-        elimination of Grassmann, Taksar and Heyman. Rounding would otherwise act as a loss too.
-        """
+        """For a unit that a level sends up, all that falls back into it from the levels above."""
         up, down, identity = self.up, self.down, np.eye(self.falling)
         echoes, reflection = [], np.zeros_like(self.levels[-1][:, up, down])
         lost_above = reflection[:, :, :1]
-        for j, (level, lost_here) in reversed(list(enumerate(self.rungs))):
+        for level, lost_here in reversed(self.rungs):
             lost = lost_here + level[:, self.ends, up] @ lost_above / self.scale
-            exits = lost[:, down, 0] + level[:, down, down].sum(axis=2) * self.scale
-            slight = abs(lost).max(axis=1) < _SLIGHT
+            exits = lost[:, down] + level[:, down, down].sum(axis=2, keepdims=True) * self.scale
             system = identity - level[:, down, up] @ reflection
-            if j:
-                system += np.where(slight, exits - system.sum(axis=2), 0)[:, None] * identity
-            # Nothing leaves the bottom level downward, so there the sums may be tiny.
-            echoes.append(reflection @ (np.linalg.inv(system) if j else inverse(system, exits)))
+            echoes.append(reflection @ inverse(system, exits, self.tight))
             back = level[:, up, up] @ echoes[-1]
             reflection = level[:, up, down] + back @ level[:, down, down]
             lost_above = lost[:, up] + back @ lost[:, down]
