@@ -28,7 +28,7 @@ from qlib.validation import Floats
 MAX_SECONDS = 200
 MAX_BYTES = 2e9
 _RULES = (30, 40, 54, 72, 96, 128, 170, 226, 300)
-_ENTRIES_AT_ONCE = 2**22
+_ENTRIES_AT_ONCE = 2**21
 
 Readout = Callable[[Batch, Pencil, Batch], Batch]
 
