@@ -72,6 +72,8 @@ class Contour:
         The last rule's results, and their differences from the one before.
     error : float
         The relative error of the means, which is inf if the method has failed.
+    bounded : bool
+        Whether it failed because Y has no pole, as when the times are bounded.
     drift : float
         The error in the logarithm of the first pole, which far tails multiply.
     rate : float
@@ -91,9 +93,12 @@ class Contour:
     ) -> None:
         self.arrivals, self.first, self.second = arrivals, first, second
         self.servers, self.line = servers, Line(servers, first.initial, second.initial)
-        self.error = math.inf
+        self.error, self.bounded = math.inf, False
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            if (pole := self.pole(by_age, 1e-4)) < 0.99 * FARTHEST:
+            pole = self.pole(by_age, 1e-4)
+            self.bounded = pole > 0.99 * FARTHEST
+            # The search for the pole sees only rounding when this product is near it.
+            if pole * max(first.mean(), second.mean()) * (1 - rho) > 1e-13 and not self.bounded:
                 self._solve(pole, rho)
 
     def _solve(self, pole: float, rho: float) -> None:

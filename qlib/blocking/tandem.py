@@ -137,8 +137,8 @@ class BlockingTandem(Frozen):
             return Readouts(contour, backup) if contour.error <= TOLERANCE else self._doubled
         if contour.error < _USELESS:
             return Readouts(contour, None)
-        # Times that are bounded give it no pole to go by, but then a shorter buffer never fills.
-        for buffer in 1, 4, 16, 64:
+        # If times are bounded, some shorter buffer never fills, and so has the same answers.
+        for buffer in (1, 4, 16, 64) if contour.bounded else ():
             with suppress(ModelError):
                 shorter = BlockingTandem(self.arrivals, self.first, self.second, buffer)
                 if (

@@ -131,7 +131,7 @@ class SeriesLaw(DiscreteLaw):
 
     def _on_circle(self, k: Floats, kind: str, nearness: float) -> Floats:
         values, errors, exponents = self._scaled(k, kind, nearness)
-        found = np.array([values, errors]) * np.exp(-exponents)
+        found = np.array([values, errors]) * np.exp(-exponents) + 0.0  # no negative zero
         if kind == "cdf":
             found = np.array([1 - found[0], found[1] + self._error])
         if kind != "sf":

@@ -12,6 +12,7 @@ from qlib import (
     BlockingTandem,
     DiscreteMAP,
     DiscretePhaseType,
+    ModelError,
     batch_means,
     max_arrival_rate,
 )
@@ -135,3 +136,20 @@ def test_bounded_times_with_a_buffer_beyond_doubling():
     tandem = BlockingTandem(periodic(4), constant(2), constant(3), 2000)
     assert tandem.response_time().support() == (5, 5)
     assert tandem.queue_length_pmf(0, 2001) == 0
+
+
+def test_heavy_load_when_the_buffer_stays_full():
+    """The first server is always the faster, so the line hardly ever leaves its top level."""
+    first, second = constant(2), erlang(4, 6.5)
+    rate = 0.999 * max_arrival_rate(first, second, 4)
+    chances, switching = rate * np.array([[0.3], [1.7]]), np.array([[39, 1], [1, 39]]) / 40
+    arrivals = DiscreteMAP((1 - chances) * switching, chances * switching)
+    tandem = BlockingTandem(arrivals, first, second, 4)
+    exact = tandem._doubled.response_time
+    t = exact.isf([0.5, 1e-12])
+    assert_allclose(by_contour(tandem).response_time.sf(t), exact.sf(t), rtol=5e-10)
+
+
+def test_a_load_too_near_its_limit_for_a_long_buffer_is_refused():
+    with pytest.raises(ModelError, match=r"buffer must be smaller.*load of 0\.999999999"):
+        at_load(1 - 1e-9, geometric(2), geometric(4), 3000).response_time()
