@@ -54,7 +54,7 @@ class GatedMGInfinity(Frozen):
     Notes
     -----
     Results have about ten digits, far right tails included. At a tail index near 1, stages outrun
-    floating point: at 1.02 six digits may be left, and with fewer comes a warning or an error.
+    floating point. That gives a warning if fewer than eight digits may be left, or an error.
 
     Examples
     --------

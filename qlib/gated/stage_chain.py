@@ -69,7 +69,7 @@ class StageChain:
         if outruns_floats and (mean := self.shares @ self.arrivals) > 0:
             # The last node is exact only in the mean, so the stage that follows it is in doubt.
             error = self._check_range(self.shares[-1] * (moves[-1] @ self.arrivals) / mean)
-            if error > 1e-6:
+            if error > 1e-8:
                 warn_accuracy(f"the tail of service outruns floats: errors may reach {error:.0e}")
 
     def average(self, kernel: Callable[..., Floats], *columns: Floats) -> Floats:

@@ -206,7 +206,8 @@ def test_a_density_that_loses_mass_warns():
 def test_a_tail_index_near_one_matches_the_frechet_limit():
     # Every stage is crowded, so the next Y is (2 Y / E) ** (1 / 1.02) with E exponential.
     exact = 2.0**50 * special.gamma(1 - 1.02 ** -np.arange(1.0, 3000)).prod()
-    length = GatedMGInfinity(2, stats.pareto(1.02)).stage_length()
+    with pytest.warns(AccuracyWarning, match="outruns floats"):
+        length = GatedMGInfinity(2, stats.pareto(1.02)).stage_length()
     assert length.mean() == pytest.approx(exact, rel=1e-7)
 
 

@@ -107,6 +107,12 @@ def test_atoms_beside_a_density_are_kept():
         assert (abs([length.mean(), mass, length.sf(2)] - mean) < 4 * error).all()
 
 
+def test_services_of_length_zero_only_thin_the_arrivals():
+    queue, thinned = MG1(1, MM1(1, 2).waiting_time()), MM1(0.5, 1)
+    assert_allclose(queue.waiting_time().sf([0, 2]), thinned.waiting_time().sf([0, 2]), rtol=1e-8)
+    assert queue.response_time().cdf(0) == pytest.approx(0.25, rel=1e-9)
+
+
 def test_a_tail_that_the_source_cannot_give_warns():
     def noisy(s):
         return np.exp(-np.sqrt(s)) * (1 + np.sqrt(s))
