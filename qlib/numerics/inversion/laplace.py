@@ -230,7 +230,7 @@ def _invert_unknown(
     # Shifting magnifies the part of f that does not grow, which is then no measure of its size.
     terms = np.maximum(seen.terms(t), _TERMS[1])
     values, errors, scales = invert(transform, t, method, shifts, terms=terms)
-    return values, errors, np.minimum(scales / 3, 100 * np.minimum(np.abs(values), 1e306))
+    return values, errors, np.minimum(scales, np.minimum(np.abs(values), 1e306))
 
 
 def _at_an_end(transform: Transform, t: float) -> tuple[float, float]:
