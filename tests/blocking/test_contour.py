@@ -152,4 +152,4 @@ def test_heavy_load_when_the_buffer_stays_full():
 
 def test_a_load_too_near_its_limit_for_a_long_buffer_is_refused():
     with pytest.raises(ModelError, match=r"buffer must be smaller.*load of 0\.999999999"):
-        at_load(1 - 1e-9, geometric(2), geometric(4), 3000).response_time()
+        at_load(1 - 1e-9, geometric(2), geometric(4), 8000).response_time()
