@@ -65,7 +65,7 @@ def test_bad_services_are_refused(alpha, T, message):
 @pytest.mark.parametrize(
     ("D0", "D1", "message"),
     [
-        ([[0.5]], [[0.4]], "row sums"),
+        ([[0.5]], [[0.4]], "must sum to 1"),
         ([[0.5]], np.eye(2) / 2, "D1 must be a 1 x 1"),
         (np.eye(2) / 2, np.eye(2) / 2, "one closed class"),
         ([[0, 0], [0, 1]], [[0, 1], [0, 0]], "in the long run"),
