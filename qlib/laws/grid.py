@@ -113,6 +113,8 @@ class Grid:
                 if not self.tail and coarse.any() and (top := self._top):
                     coarse &= (top.low <= x) & (x < top.high)
                     above[coarse] = top.tail(x[coarse], upper=True)
+            ended = x >= self.law.support()[1]  # rounding in loc and scale can leave a remnant
+            below[ended], above[ended] = 1, 0
         if self.tail and far.any():
             above[far] = self.tail.sf(x[far])
             below[far] = 1 - above[far]

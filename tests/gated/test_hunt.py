@@ -1,7 +1,7 @@
 """Gated queues drawn across loads, units and awkward laws. No warning excuses an answer."""
 
 import numpy as np
-from hypothesis import given, settings, strategies as st
+from hypothesis import example, given, settings, strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -79,6 +79,7 @@ def test_the_two_tails_of_a_response_time_add_up(law, log_load, synchronised, wh
 
 @few
 @given(st.floats(-1, 3), st.floats(0.01, 3), st.sampled_from([0.0, 1e-9]))
+@example(2.0, 1.0, 1e-9)
 def test_regular_gaps_match_a_sum_over_the_stage_before(log_load, where, jitter):
     """The slightest jitter takes the gaps off their lattice, and so on to the mesh."""
     gap = 10**-log_load
@@ -87,4 +88,4 @@ def test_regular_gaps_match_a_sum_over_the_stage_before(log_load, where, jitter)
     response = GatedGIMInfinity(law, 1).response_time()
     t, n = (np.floor(where * response.mean() / gap) + 0.5) * gap, np.arange(size.isf(1e-40) + 1)
     exact = np.exp(np.minimum(gap * n - t, 0)) @ size.sf(n) / size.mean()
-    assert_allclose(response.sf(t), exact, rtol=1e-6 if jitter else 1e-9)
+    assert_allclose(response.sf(t), exact, rtol=1e-7 if jitter else 1e-9)
