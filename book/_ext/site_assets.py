@@ -1,6 +1,5 @@
-"""Keeps the site self-contained, and gives each chapter its notebook download."""
+"""Keeps the site self-contained, and sets its buttons."""
 
-import shutil
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -35,12 +34,6 @@ def _adjust_page(app: Sphinx, page: str, template: str, context: dict[str, Any],
         ]
     if "plotly-graph-div" in context.get("body", ""):
         app.add_js_file("plotly.min.js")
-    notebook = Path(app.outdir).parent / "jupyter_execute" / f"{page}.ipynb"
-    if notebook.is_file():
-        download = Path(app.outdir) / "_sources" / f"{page}.ipynb"
-        download.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(notebook, download)
-        context["ipynb_source"] = f"{page}.ipynb"
 
 
 def _copy_plotly(app: Sphinx, error: Exception | None) -> None:
@@ -51,6 +44,7 @@ def _copy_plotly(app: Sphinx, error: Exception | None) -> None:
 
 def setup(app: Sphinx) -> dict[str, bool]:
     app.add_config_value("book_is_preview", False, "env")
+    app.setup_extension("downloads")
     app.connect("config-inited", _repository_buttons, priority=100)
     app.connect("missing-reference", _preview_references, priority=900)
     app.connect("html-page-context", _adjust_page, priority=400)

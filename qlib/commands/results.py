@@ -45,8 +45,13 @@ def describe(experiment: Experiment, parameters: dict[str, Any], code: str) -> R
     }
 
 
-def save(folder: Path, notebook: NotebookNode, description: Record, read: bytes) -> Record:
-    """Write a finished run. The record comes last, so a folder that has one is complete."""
+def save(
+    folder: Path, notebook: NotebookNode, to_read: NotebookNode, description: Record, read: bytes
+) -> Record:
+    """Write a finished run. The record comes last, so a folder that has one is complete.
+
+    The record and the figures come from `notebook`, and `to_read` is the form of it that is kept.
+    """
     results = {
         name: float(value)
         for output in outputs(notebook.cells)
@@ -62,7 +67,7 @@ def save(folder: Path, notebook: NotebookNode, description: Record, read: bytes)
     }
     files = figures | {
         INPUTS: read,
-        EXECUTED: nbformat.writes(notebook).encode(),
+        EXECUTED: nbformat.writes(to_read).encode(),
         RECORD: (json.dumps(record, indent=2, allow_nan=False) + "\n").encode(),
     }
     set_aside(folder, [*saved_files(folder), *(folder / name for name in files)])

@@ -26,6 +26,7 @@ class Attempt(NamedTuple):
     read: Inputs
     error: str = ""
     refused: bool = False
+    chapter: Path | None = None  # the source, if it is written in MyST
 
 
 def run(
@@ -87,7 +88,8 @@ def execute(
     except RuntimeError as error:
         return Attempt(notebook, {}, f"the kernel stopped, perhaps for lack of memory ({error})")
     if not notebook.metadata.papermill.get("exception"):
-        return Attempt(notebook, read)
+        is_chapter = experiment.path.suffix == ".md"
+        return Attempt(notebook, read, chapter=experiment.path if is_chapter else None)
     raised = [output for output in outputs(notebook.cells) if output.output_type == "error"]
     kind, message = (raised[-1].ename, raised[-1].evalue) if raised else ("Error", "a cell failed")
     message = " ".join(COLOUR_CODES.sub("", message).split())[:500]
@@ -104,4 +106,11 @@ def conclude(
     if attempt.error:
         write_whole(folder / results.FAILED, nbformat.writes(attempt.notebook).encode())
         raise CommandError(f"{attempt.error}; see {folder / results.FAILED}")
-    return results.save(folder, attempt.notebook, description, disk.pack(attempt.read))
+    to_read = attempt.notebook
+    if attempt.chapter:
+        from qlib.commands.plain_notebook import plain_notebook  # slow, and a notebook does without
+
+        to_read, problems = plain_notebook(attempt.notebook, attempt.chapter)
+        if problems:  # the results are sound, whatever becomes of the prose
+            notify(f"in the text of {folder / results.EXECUTED}, {'; '.join(problems)}")
+    return results.save(folder, attempt.notebook, to_read, description, disk.pack(attempt.read))

@@ -1,7 +1,10 @@
 """A figure with a slider that needs no kernel: every position is computed beforehand."""
 
+import html
 import json
+import uuid
 from collections.abc import Callable, Iterable, Mapping
+from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -91,17 +94,18 @@ def slider(
             }
         ],
     )
-    markup = figure.to_html(
-        full_html=False,
-        include_plotlyjs=False,
-        include_mathjax=False,
-        config={"displayModeBar": False, "responsive": True},
+    data, name = figure.to_json(), f"slider-{uuid.uuid4().hex}"
+    draw = files(__package__).joinpath("slider.js").read_text(encoding="utf-8")
+    markup = (
+        f'<div role="figure" aria-label="{html.escape(alt)}">'
+        f'<div id="{name}" class="plotly-graph-div" style="height: 430px">'
+        f"{html.escape(alt)} Run this cell to see the slider.</div>"
+        f'<script>({draw})(document.getElementById("{name}"), {data})</script></div>'
     )
-    description = alt.replace('"', "&quot;")
     # `figure.show()` leaves nothing in the built book; JupyterLab needs the JSON.
     bundle = {
-        "text/html": f'<div role="figure" aria-label="{description}">{markup}</div>',
-        "application/vnd.plotly.v1+json": json.loads(figure.to_json()),
+        "text/html": markup,
+        "application/vnd.plotly.v1+json": json.loads(data),
         "text/plain": alt,
     }
     display(bundle, raw=True)

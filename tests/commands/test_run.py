@@ -6,7 +6,7 @@ import nbformat
 import pytest
 from scipy import stats
 
-from tests.commands.support import COMMAND, ENVIRONMENT, read_record, write_notebook
+from tests.commands.support import COMMAND, ENVIRONMENT, chapter, read_record, write_notebook
 
 
 def test_a_chapter_reruns_with_other_values(qlib):
@@ -19,10 +19,36 @@ def test_a_chapter_reruns_with_other_values(qlib):
     assert record["format_version"] == 1
     assert record["parameters"] == {"stages": 5, "rate": 0.1}
     assert record["results"]["p99"] == pytest.approx(stats.gamma(5, scale=10).ppf(0.99))
-    assert "figure-3-laplace-tail.png" in record["figures"]
+    assert "figure-4-laplace-tail.png" in record["figures"]
     for name in record["figures"]:
         assert (folder / name).read_bytes().startswith(b"\x89PNG")
-    nbformat.validate(nbformat.read(folder / "executed.ipynb", as_version=4))
+    executed = nbformat.read(folder / "executed.ipynb", as_version=4)
+    nbformat.validate(executed)
+    prose = "\n".join(cell.source for cell in executed.cells if cell.cell_type == "markdown")
+    assert "\n# 4. " in prose and "**Fig. 4.3**" in prose and "}`" not in prose
+
+
+def test_a_chapter_outside_a_book_shows_the_values_of_its_run(qlib):
+    body = """\
+```{code-cell} ipython3
+:tags: [parameters]
+rate = 2
+```
+
+```{code-cell} ipython3
+from qlib.presentation.outputs import glue
+glue(mean=1 / rate)
+```
+
+$$ 1 / r $$ (mean)
+
+By {eq}`mean` it is {glue:text}`mean:.3f`, as in {ref}`the last lesson <elsewhere>`.
+"""
+    Path("own.md").write_text(chapter("own", body))
+    status, _, err = qlib("run", "own.md", "-p", "rate", "8", "-o", "out")
+    assert status == 0 and "nothing has the label elsewhere" in err
+    last = nbformat.read("out/executed.ipynb", as_version=4).cells[-1]
+    assert last.source.endswith("By (1) it is 0.125, as in the last lesson.")
 
 
 def test_an_unstable_model_gives_one_line(tmp_path):

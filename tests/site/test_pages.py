@@ -1,10 +1,8 @@
 """Every built page, in a real browser."""
 
-import nbformat
 import pytest
 
-from qlib.commands.chapters import read_chapter
-from tests.site.built import PAGES, ROOT, SITE, leads_somewhere, parsed
+from tests.site.built import PAGES, SITE, leads_somewhere, parsed
 
 FAULTS = """async () => {
     document.querySelectorAll("details").forEach(fold => fold.open = true);
@@ -38,15 +36,11 @@ def test_links_lead_somewhere(name):
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if parsed(SITE / name).select(".cell")])
-def test_a_chapter_has_described_figures_and_a_notebook(name):
+def test_a_chapter_has_described_figures(name):
     document = parsed(SITE / name)
     for image in document.select("article .cell_output img"):
         assert len(image["alt"].split()) > 3
         assert image.find_parent("figure").figcaption.text.strip()
-    (download,) = document.select("a[href$='.ipynb']")
-    notebook = nbformat.read((SITE / name).parent / download["href"], as_version=4)
-    chapter = read_chapter((ROOT / name).with_suffix(".md"))
-    assert [cell.source for cell in notebook.cells] == [cell.source for cell in chapter.cells]
 
 
 @pytest.mark.parametrize("name", WITH_SLIDERS)
