@@ -62,6 +62,8 @@ MOVED = {
     "blocking.arrivals:factorise": "blocking.factors:factorise",
     "blocking.doubling:Events": "numerics.chains.doubling:Events",
     "blocking.doubling:busy_period": "numerics.chains.doubling:first_return",
+    "gated.gi_m_infinity:CrowdedStageSize": "gated.synchronised_size:SynchronisedSize",
+    "laws.general_transform:_Table": "laws.general_transform:Table",
     "laws.phase_type:PhaseType": "laws.matrix_exponential:MatrixExponential",
 }
 _OLD_MODULES = {f"qlib.{path}".partition(":")[0] for path in MOVED}

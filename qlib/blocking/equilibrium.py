@@ -100,14 +100,17 @@ class Equilibrium:
     def first_length(self) -> tuple[MatrixGeometric, Floats]:
         """The law of N1, and its exit probabilities split into a column for each value of N2."""
         servers, (D0, _, M) = self.servers, self.arrivals
-        E, _, H, F = next_events(servers, self.arrivals)
-        R = E @ expected_visits(self.psi @ H, self.psi @ F.sum(axis=1))
+        E, G, H, F = next_events(servers, self.arrivals)
+        same_length = self.psi @ H
+        returns = E @ (expected_visits(same_length, self.psi @ F.sum(axis=1)) @ same_length)
+        R = E + returns
+        leaving = G.sum(axis=1) + off_diagonal(E).sum(axis=1) - returns.diagonal()
         lengths = np.repeat(servers.busy_length, len(D0))[:, None] == np.unique(servers.free_length)
         slots = sum_over_quiet_slots(servers, self.arrivals, lengths.astype(float))
         # A length is reached by an arrival from below, or by a departure from above.
         slots_at_length = kron(sparse.eye_array(servers.K0.shape[0]), M) @ slots
         slots_at_length += R @ (self.psi @ (kron(servers.V, D0) @ slots))
-        closing, moves = as_chain(R, 1 - R.diagonal(), slots_at_length.sum(axis=1))
+        closing, moves = as_chain(R, leaving, slots_at_length.sum(axis=1))
         exits = slots_at_length / closing[:, None]
         law = MatrixGeometric(self._starts * closing, moves, exits.sum(axis=1), self._idle.sum())
         return law, exits

@@ -131,6 +131,3 @@ class GatedGIMInfinity(Frozen):
     @functools.cached_property
     def _size(self) -> DiscreteLaw:
         return SynchronisedSize(self._stages, self._grid, self.service_rate)
-
-
-CrowdedStageSize = SynchronisedSize  # the name under which it was first pickled

@@ -43,7 +43,6 @@ from qlib.validation import Floats
 
 LISTED_ATOMS = (20_000, 2**17, 2**20)  # how much of an endless lattice is listed, as need grows
 _EXPONENTS = np.append(2.0 ** np.arange(-50, 2), np.arange(0, 750, 4))
-_Table = Table  # the name under which it was first pickled
 
 
 class GeneralTransform:

@@ -243,3 +243,12 @@ def test_max_arrival_rate_names_mistakes():
     check_mistakes_are_named(
         max_arrival_rate, arguments, oversized=[("buffer", 10**6), ("buffer", 1.5)]
     )
+
+
+@pytest.mark.parametrize("buffer", [1, 30])
+def test_a_rare_long_service_costs_the_first_queue_no_digits(buffer):
+    first = DiscretePhaseType([1 - 1e-11, 1e-11], np.diag([0.5, 1 - 1e-11]))
+    second = DiscretePhaseType.geometric(2)
+    tandem = BlockingTandem(DiscreteMAP.bernoulli(0.15), first, second, buffer)
+    by_little = 0.15 * tandem.first_response_time().mean()
+    assert tandem.queue_length(0).mean() == pytest.approx(by_little, rel=1e-11)
