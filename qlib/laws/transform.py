@@ -128,6 +128,7 @@ class TransformDistribution(ContinuousLaw):
 
     def _moment(self, n: int) -> float:
         value, error = derivative_at_zero(self._transform, n, 1 / self._typical_time)
+        error *= 3  # the estimate is the usual size of the noise, which one value can exceed
         if error > 1e-8 * abs(value):
             warn_accuracy(
                 f"moment {n} may be off by {error:.1e}: the transform is not analytic at s = 0, "
