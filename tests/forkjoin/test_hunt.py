@@ -63,7 +63,7 @@ def test_joint_transforms_at_any_partial_sums(stations, load, unit):
 def test_deterministic_arrivals_against_lamberts_function(loads, unit, power):
     queue = DeterministicForkJoin(unit, 1 / np.array(loads) / unit)
     law, x = queue.response_time(), 10**power
-    with mpmath.workdps(50):
+    with mpmath.workdps(100):  # the cdf may be as small as 1e-52, and is taken from 1
         capacities = [mpmath.mpf(c) for c in unit * queue.service_rates]
         decays = [c + mpmath.lambertw(-c * mpmath.exp(-c)).real for c in capacities]
         log_cdf = mpmath.fsum(mpmath.log1p(-mpmath.exp(-d * x)) for d in decays)
