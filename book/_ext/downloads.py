@@ -72,6 +72,10 @@ def _as_read(app: Sphinx, page: str) -> Path:
     return Path(app.outdir).parent / "jupyter_execute" / f"{page}.ipynb"
 
 
+def _forget(app: Sphinx, env: BuildEnvironment, page: str) -> None:
+    _as_read(app, page).unlink(missing_ok=True)  # the page may be a notebook no longer
+
+
 def _executed(app: Sphinx, page: str) -> Any:
     """Return a page with its outputs. MyST-NB's copy lacks those that came from its cache."""
     notebook = nbformat.v4.reads(_as_read(app, page).read_text(encoding="utf-8"))
@@ -129,6 +133,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.add_directive("notebook-list", NotebookList)
     app.add_js_file("download.js")
     app.connect("env-get-outdated", _outdated_lists)
+    app.connect("env-purge-doc", _forget)
     app.connect("doctree-resolved", lambda app, tree, page: written.add(page))
     app.connect("html-page-context", _offer, priority=400)
     app.connect("build-finished", lambda app, error: error or _write(app, written))

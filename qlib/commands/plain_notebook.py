@@ -53,7 +53,7 @@ def installation(book: Book, remark: str = "") -> NotebookNode:
         where, what = " in a copy of its repository, `response-time-book`", ".[book]"
     return _markdown(
         paragraphs(
-            "This notebook needs `qlib`, the library of the book *Response Times in Queues*. "
+            "**This notebook needs `qlib`, the book's library.**",
             f"To install it, run this{where}:",
             fenced(f'pip install "{what}"', "sh"),
             f"Do not run `pip install qlib`: that is another project. {remark}".strip(),
@@ -136,6 +136,7 @@ class _Chapter:
         if self.solution:
             self.solved.append(cell)
             self._write("" if tags & {"remove-cell", "remove-input"} else _listing(cell, tags))
+            self._write("*Output:*" if cell.outputs else "")
             for output in cell.outputs:
                 self._write(_as_markdown(output, alt))
         else:

@@ -18,6 +18,7 @@
     const first = Math.ceil(Math.min(low, high) / step), count = Math.floor(Math.max(low, high) / step) - first + 1;
     return Array.from({ length: count }, (_, k) => +((first + k) * step).toPrecision(12));
   };
+  const brief = (value) => (`${value}`.length > 6 ? value.toExponential() : value);
   const x = scale(xaxis.range, 70, 690), y = scale(yaxis.range, 300, 10);
   const dashes = { dash: "9 6", dot: "2 4", dashdot: "9 4 2 4" };
   const pen = ({ line }) => ({ fill: "none", stroke: line.color, "stroke-width": 2, "stroke-dasharray": dashes[line.dash] ?? "none" });
@@ -30,7 +31,7 @@
   }
   for (const t of ticks(yaxis.range, log && yaxis.range[1] - yaxis.range[0] > 2 ? 1 : 0)) {
     add(picture, "path", { d: `M70 ${y(t)}H690`, stroke: "#e8e8e8" });
-    add(picture, "text", { x: 64, y: y(t) + 4, "text-anchor": "end" }, log ? +(10 ** t).toPrecision(2) : t);
+    add(picture, "text", { x: 64, y: y(t) + 4, "text-anchor": "end" }, brief(log ? +(10 ** t).toPrecision(2) : t));
   }
   add(picture, "text", { x: 380, y: 338 }, xaxis.title.text);
   add(picture, "text", { transform: "translate(12 155) rotate(-90)" }, yaxis.title.text);

@@ -213,3 +213,6 @@ def test_the_build_refuses_it_until_it_is_mended(qlib):
     assert qlib("build").status == 0
     *_, cell, last = nbformat.read("_build/html/_sources/a.ipynb", as_version=4).cells
     assert (cell.outputs[0].text, last.source) == ("42\n", "Sharing.")
+    Path("a.md").write_text("# Prose alone")
+    assert qlib("build").status == 0
+    assert ".ipynb" not in Path("_build/html/a.html").read_text(encoding="utf-8")
