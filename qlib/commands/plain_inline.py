@@ -32,7 +32,7 @@ def name_of(kind: str, number: str) -> str:
 class Inline:
     """Converts the lines of one page. What it cannot convert is listed in `problems`."""
 
-    def __init__(self, book: Book, page: Path, glued: dict[str, str]) -> None:
+    def __init__(self, book: Book, page: Path, glued: dict[str, str] | None) -> None:
         self.book, self.page, self.glued = book, page, glued
         self.links: dict[str, Any] = {}
         self.cited: set[str] = set()
@@ -145,6 +145,8 @@ class Inline:
         return self.refuse(f"the role {{{role}}} has no plain form", f"{{{role}}}`{content}`")
 
     def _glue(self, content: str) -> str:
+        if self.glued is None:
+            return "?"
         name, _, form = content.partition(":")
         try:
             return format_plain_text(self.glued[name], form)

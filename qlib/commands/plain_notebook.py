@@ -186,7 +186,10 @@ class _Chapter:
         self._write(fold(f"Checks in this chapter: {tally}", listed), new_cell=True)
 
 
-def _glued(cells: list[NotebookNode]) -> dict[str, str]:
+def _glued(cells: list[NotebookNode]) -> dict[str, str] | None:
+    """Return the glued values, or None if the book's settings kept the page from being run."""
+    if {cell.execution_count for cell in cells if cell.cell_type == "code"} == {None}:
+        return None
     return {
         scrap["name"]: output.data.get(scrap.get("mime_prefix", "") + "text/plain", "")
         for output in outputs(cells)

@@ -78,7 +78,7 @@ def test_the_sources_alone_give_the_sites_numbers(name):
     notebook = read_chapter(source)
     run = nbformat.from_dict(inputs.load(saved_run(source, ROOT, SITE.parent / "runs"))["notebook"])
     for cell, done in zip(code_cells(notebook), code_cells(run), strict=True):
-        cell.outputs = done.outputs
+        cell.update(outputs=done.outputs, execution_count=done.execution_count)
     plain, problems = plain_notebook(notebook, source)
     assert (prose(plain), problems) == (prose(download(name)), [])
 
