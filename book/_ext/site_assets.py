@@ -6,6 +6,7 @@ from typing import Any
 
 from sphinx.application import Sphinx
 from sphinx.config import Config
+from sphinx.util import logging
 
 
 def _repository_buttons(app: Sphinx, config: Config) -> None:
@@ -22,6 +23,13 @@ def _repository_buttons(app: Sphinx, config: Config) -> None:
 
 def _preview_references(app: Sphinx, env: Any, node: Any, contents: Any) -> Any:
     return contents if app.config.book_is_preview else None
+
+
+def _preview_theorems(app: Sphinx, config: Config) -> None:
+    # A theorem of another chapter is missing too, and that warning has no type to suppress it by.
+    if config.book_is_preview:
+        logger = logging.getLogger("sphinx_proof.domain").logger
+        logger.addFilter(lambda record: "not found" not in record.getMessage())
 
 
 def _adjust_page(app: Sphinx, page: str, template: str, context: dict[str, Any], tree: Any) -> None:
@@ -46,6 +54,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.add_config_value("book_is_preview", False, "env")
     app.setup_extension("downloads")
     app.connect("config-inited", _repository_buttons, priority=100)
+    app.connect("config-inited", _preview_theorems)
     app.connect("missing-reference", _preview_references, priority=900)
     app.connect("html-page-context", _adjust_page, priority=400)
     app.connect("build-finished", _copy_plotly)
