@@ -126,6 +126,7 @@ def _write_json(app: Sphinx, error: Exception | None) -> None:
 
 
 def setup(app: Sphinx) -> dict[str, bool]:
+    app.setup_extension("chapter_notes")  # it gathers the records
     app.add_directive("ledger", LedgerDirective)
     app.connect("env-updated", _pages_to_refresh)
     app.connect("doctree-resolved", _render)
