@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given, settings, strategies as st
+from hypothesis import example, given, settings, strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
@@ -200,6 +200,7 @@ def test_a_stable_law_has_no_atom_and_no_mean(index, unit):
 
 
 @FEW
+@example(7499, 4.685415760201614, 2.174338346113606e-28)
 @given(st.integers(3000, 9000), st.floats(1.2, 5), between(1e-40, 0.1))
 def test_the_left_tail_of_a_long_full_queue(capacity, load, level):
     law = ModulatedQueue([[0]], [Stream(load)], [Stream(1)], capacity=capacity).sojourn_time()

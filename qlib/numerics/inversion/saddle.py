@@ -145,7 +145,8 @@ class SaddleInverse:
             if not density:  # the caller may want the other tail
                 sizes = np.minimum(sizes, np.abs(np.exp(-exponents[todo].clip(-700)) - sizes))
             noise = np.where(gaps < errors[todo] / 10, 30, 1e4) * rounding
-            values[todo], errors[todo] = fine.real, gaps
+            # A large logarithm is rounded too, which no number of terms will mend.
+            values[todo], errors[todo] = fine.real, gaps + rounding * abs(self._logs[line]) / 10
             todo = todo[gaps > 1e-8 * sizes + noise]
             if not todo.size:
                 break
